@@ -13,12 +13,19 @@ class DivergedError(Exception):
     """The network's weights or outputs are no longer finite."""
 
 
+def require_extra(package: str, extra: str, purpose: str) -> None:
+    """Say how to install an optional dependency if it is missing, without importing it."""
+    try:
+        if importlib.util.find_spec(package) is not None:
+            return
+    except ModuleNotFoundError:  # the namespace that holds it
+        pass
+    raise UserError(
+        f"{purpose} needs the package {package}, which is not installed. "
+        f'In the softq_torch checkout, run: pip install ".[{extra}]"'
+    )
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
-    package = module.partition(".")[0]
-    if importlib.util.find_spec(package) is None:
-        raise UserError(
-            f"{purpose} needs the package {package}, which is not installed. "
-            f'In the softq_torch checkout, run: pip install ".[{extra}]"'
-        )
+    require_extra(module.partition(".")[0], extra, purpose)
     return importlib.import_module(module)

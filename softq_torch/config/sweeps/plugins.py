@@ -1,14 +1,13 @@
 """Making our sweepers and launcher known to Hydra."""
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 
 from hydra.core.plugins import Plugins
 
 from softq_torch.config.sweeps.grid import GridSweeper
 from softq_torch.config.sweeps.ray_launcher import RayLauncher
 from softq_torch.config.sweeps.search import OptunaSweeper
-from softq_torch.errors import UserError
+from softq_torch.errors import require_extra
 
 _SUBMITIT = "hydra_plugins.hydra_submitit_launcher", "submitit"
 _EXTRAS = {
@@ -31,16 +30,4 @@ def register_plugins() -> None:
 def require_engines(arguments: Sequence[str]) -> None:
     """Without its package, Hydra would say only that there is no such option."""
     for choice in _EXTRAS.keys() & arguments:
-        module, extra = _EXTRAS[choice]
-        if not _installed(module):
-            raise UserError(
-                f"{choice} needs the {extra} extra, which is not installed. "
-                f'In the softq_torch checkout, run: pip install ".[{extra}]"'
-            )
-
-
-def _installed(module: str) -> bool:
-    try:
-        return find_spec(module) is not None
-    except ModuleNotFoundError:  # its parent package
-        return False
+        require_extra(*_EXTRAS[choice], choice)
