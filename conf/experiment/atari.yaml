@@ -30,6 +30,7 @@ learner:
   warmup_steps: 20_000
   batch_size: 16
   sequence_length: 8
+  optimizer: adam  # on this wide network, Muon would nearly double the work
   lr: 0.00025
   average_rate: 0.005
 eval:

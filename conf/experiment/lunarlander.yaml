@@ -1,8 +1,11 @@
 # @package _global_
-# LunarLander-v3 in the least time: a short replay, which soon forgets the early crashes.
-total_steps: 250_000
+# LunarLander-v3 in the least time: a softer policy and larger steps, which soon end the hovering.
+total_steps: 200_000
 env:
   id: LunarLander-v3
+auto_tau:
+  min: 0.05
+  max: 0.15
 learner:
-  buffer_size: 40_000
+  lr: 0.003
   average_rate: 0.02

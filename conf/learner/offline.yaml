@@ -4,7 +4,8 @@ learner:
   _target_: softq_torch.learners.OfflineLearner
   batch_size: 16  # Sequences in an update.
   sequence_length: 16  # Steps in a sequence, and so the longest trace.
-  lr: 0.001  # Adam's first learning rate.
+  optimizer: adam  # muon takes the hidden layers' matrices, and leaves the rest to Adam.
+  lr: 0.001  # The first learning rate.
   final_lr_fraction: 0.0  # The rate falls linearly to this share of itself at total_steps.
   max_grad_norm: 10.0  # Gradients are clipped to this norm, in units of the returns' scale.
   average_rate: 0.01  # The saved policy is a moving average of the weights at this rate; 1 is none.

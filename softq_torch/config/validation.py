@@ -4,7 +4,7 @@ import difflib
 import inspect
 import json
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, NotRequired, TypeVar, get_args, get_origin, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
@@ -48,7 +48,8 @@ def parameter_types(group: str, component: Any) -> dict[str, Any]:
         if parameter.kind is not parameter.VAR_KEYWORD:
             types[name] = hints.get(name, Any)
         elif unpacked := get_args(hints.get(name)):
-            types |= get_type_hints(unpacked[0], include_extras=True)
+            for key, kind in get_type_hints(unpacked[0], include_extras=True).items():
+                types[key] = get_args(kind)[0] if get_origin(kind) is NotRequired else kind
     types = {name: kind for name, kind in types.items() if name not in SUPPLIED[group]}
     if group == "target":
         types |= {name: kind for name, kind in TARGET_PARAMETERS.items() if name in types}

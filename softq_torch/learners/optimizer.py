@@ -1,5 +1,6 @@
-"""Adam with gradient clipping, on all of an agent's weights as one vector."""
+"""Muon and Adam with gradient clipping, on all of an agent's weights as one vector."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,13 @@ from torch import Tensor, nn
 
 _BETAS = 0.9, 0.99
 _EPSILON = 1e-11
+# Narrower layers read the observation or give the values, and their directions differ in worth.
+_NARROWEST_MATRIX = 32
+# Jordan et al. 2024's polynomial. They apply it five times; three learn as well here.
+_NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
+_NEWTON_SCHULZ_STEPS = 3
+# A full-rank step's root mean square, in learning rates. Adam's is about 0.2.
+_MUON_STEP_SIZE = 0.4
 
 
 def flatten_in_place(parameters: Sequence[nn.Parameter]) -> Tensor:
@@ -24,20 +32,51 @@ def flatten_in_place(parameters: Sequence[nn.Parameter]) -> Tensor:
     return flat
 
 
-class FlatAdam:
-    """Written out because ``torch.optim.Adam.step`` is a graph break, and has more overhead."""
+def orthogonalize(matrices: Tensor, dtype: torch.dtype) -> Tensor:
+    """Keep the singular vectors of each matrix ``[N, R, C]``, and bring the values nearer to 1."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalize(matrices.mT, dtype).mT
+    norms = torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)
+    matrices = (matrices / norms.clamp_min(_EPSILON)).to(dtype)
+    linear, cubic, quintic = _NEWTON_SCHULZ
+    for _ in range(_NEWTON_SCHULZ_STEPS):
+        gram = torch.bmm(matrices, matrices.mT)
+        polynomial = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        matrices = torch.baddbmm(matrices, polynomial, matrices, beta=linear)
+    return matrices
 
-    def __init__(self, parameters: Sequence[nn.Parameter], max_grad_norm: float) -> None:
-        self.parameters = parameters
-        self.weights = flatten_in_place(parameters)
+
+class Optimizer:
+    """Adam, or with ``muon`` Muon for the hidden layers' matrices and Adam for the rest.
+
+    Muon steps about equally far in every direction of a matrix's momentum, so the small gaps
+    between actions are learned beside the large drift of the values. Both are written out because
+    the steps of ``torch.optim`` are graph breaks, and take operations for each parameter.
+    """
+
+    def __init__(
+        self, module: nn.Module, max_grad_norm: float, muon: bool, bfloat16: bool = False
+    ) -> None:
+        groups = _matrices_by_shape(module) if muon else {}
+        matrices = [matrix for group in groups.values() for matrix in group]
+        taken = set(map(id, matrices))
+        others = [p for p in module.parameters() if p.requires_grad and id(p) not in taken]
+        # In this order, the matrices of one shape are one batch, with no copying.
+        self.parameters = others + matrices
+        self.weights = flatten_in_place(self.parameters)
+        self._shapes = [(len(group), *shape) for shape, group in groups.items()]
+        self._sizes = [sum(p.numel() for p in part) for part in (others, *groups.values())]
         self._max_grad_norm = max_grad_norm
+        self._dtype = torch.bfloat16 if bfloat16 else torch.float32
         self._mean = torch.zeros_like(self.weights)
-        self._mean_square = torch.zeros_like(self.weights)
-        self._step_size = self.weights.new_zeros(())
+        self._mean_square = self.weights.new_zeros(self._sizes[0])
+        self._lr, self._adam_step_size = self.weights.new_zeros(()), self.weights.new_zeros(())
 
     def prepare(self, lr: float, count: int) -> None:
         """Set the rate of step number ``count``, from 1. As a tensor, it causes no recompiling."""
-        self._step_size.fill_(lr * (1 - _BETAS[1] ** count) ** 0.5 / (1 - _BETAS[0] ** count))
+        self._lr.fill_(lr)
+        correction = (1 - _BETAS[1] ** count) ** 0.5 / (1 - _BETAS[0] ** count)
+        self._adam_step_size.fill_(lr * correction)
 
     def gradient(self, loss: Tensor) -> Tensor:
         gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
@@ -48,10 +87,11 @@ class FlatAdam:
         norm = torch.linalg.vector_norm(gradient)
         gradient = gradient / (norm / self._max_grad_norm).clamp_min(1.0)
         self._mean.lerp_(gradient, 1 - _BETAS[0])
-        self._mean_square.lerp_(gradient.square_(), 1 - _BETAS[1])
-        self.weights.addcdiv_(
-            self._mean, self._mean_square.sqrt().add_(_EPSILON).div_(-self._step_size)
-        )
+        vectors = self.weights, self._mean, gradient
+        others, *batches = zip(*(v.split_with_sizes(self._sizes) for v in vectors), strict=True)
+        self._adam(*others)
+        for shape, batch in zip(self._shapes, batches, strict=True):
+            self._muon(*(part.view(shape) for part in batch))
         return norm
 
     def state_dict(self) -> dict[str, Any]:
@@ -60,3 +100,24 @@ class FlatAdam:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, tensor in self.state_dict().items():
             tensor.copy_(state[name])
+
+    def _adam(self, weights: Tensor, mean: Tensor, gradient: Tensor) -> None:
+        self._mean_square.lerp_(gradient.square(), 1 - _BETAS[1])
+        weights.addcdiv_(mean, self._mean_square.sqrt().add_(_EPSILON).div_(-self._adam_step_size))
+
+    def _muon(self, weights: Tensor, mean: Tensor, gradient: Tensor) -> None:
+        direction = orthogonalize(gradient.lerp(mean, _BETAS[0]), self._dtype)  # Nesterov's
+        size = _MUON_STEP_SIZE * max(weights.shape[1:]) ** 0.5
+        weights.addcmul_(direction.float(), self._lr, value=-size)
+
+
+def _matrices_by_shape(module: nn.Module) -> dict[tuple[int, int], list[nn.Parameter]]:
+    layers = [m for m in module.modules() if isinstance(m, nn.Linear | nn.Conv2d)]
+    weights = {id(p) for layer in layers for p in layer.parameters(recurse=False) if p.dim() > 1}
+    groups = defaultdict(list)
+    for parameter in module.parameters():
+        if parameter.requires_grad and id(parameter) in weights:
+            shape = len(parameter), parameter.shape[1:].numel()
+            if min(shape) >= _NARROWEST_MATRIX:
+                groups[shape].append(parameter)
+    return groups

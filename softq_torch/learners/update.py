@@ -1,6 +1,6 @@
 """One gradient step on a batch of sequences."""
 
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from softq_torch.learners.base import Parts
 from softq_torch.learners.calibration import Calibration
 from softq_torch.learners.metrics import batch_metrics
-from softq_torch.learners.optimizer import FlatAdam, flatten_in_place
+from softq_torch.learners.optimizer import Optimizer, flatten_in_place
 from softq_torch.losses import td_loss
 from softq_torch.policies.agent import Agent
 from softq_torch.ranges import Count, Fraction, Positive, Rate
@@ -23,6 +23,7 @@ class UpdateSettings(TypedDict):
 
     batch_size: Count
     sequence_length: Count
+    optimizer: NotRequired[Literal["muon", "adam"]]  # runs stored without it used Adam
     lr: Positive
     final_lr_fraction: Fraction
     max_grad_norm: Positive
@@ -41,13 +42,13 @@ class SequenceUpdate:
     def __init__(self, parts: Parts, settings: UpdateSettings, calibration: Calibration) -> None:
         self._parts, self._settings, self._calibration = parts, settings, calibration
         self._agent = parts.agent
+        muon = settings.get("optimizer") == "muon"
+        self.optimizer = Optimizer(self._agent, settings["max_grad_norm"], muon, parts.bfloat16)
         self.policy, self._average = self._follower()
         self._target_agent: Agent | None = None
         self._target_weights: Tensor | None = None
         if settings["target_network"] != "none":
             self._target_agent, self._target_weights = self._follower()
-        trainable = [p for p in self._agent.parameters() if p.requires_grad]
-        self.optimizer = FlatAdam(trainable, settings["max_grad_norm"])
         self.count = 0
         self._lr = settings["lr"]
         self._target_copies = 0
@@ -130,8 +131,8 @@ class SequenceUpdate:
 
     def _follower(self) -> tuple[Agent, Tensor]:
         twin = self._agent.twin()
-        pairs = zip(twin.parameters(), self._agent.parameters(), strict=True)
-        return twin, flatten_in_place([own for own, leader in pairs if leader.requires_grad])
+        own = dict(zip(map(id, self._agent.parameters()), twin.parameters(), strict=True))
+        return twin, flatten_in_place([own[id(leader)] for leader in self.optimizer.parameters])
 
     def _move_target_network(self, steps: int) -> None:
         if self._target_weights is None:

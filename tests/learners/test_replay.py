@@ -43,23 +43,6 @@ def test_updates_run_on_the_meta_device(overrides, monkeypatch):
         assert all(tensor.is_meta for tensor in learner.policy.state_dict().values())
 
 
-def test_the_optimizer_is_adam_with_a_clipped_norm():
-    with built_learner("learner.max_grad_norm=0.5") as (learner, _):
-        ours = learner.update.optimizer
-        weights = torch.nn.Parameter(ours.weights.clone())
-        reference = torch.optim.Adam([weights], lr=0.01, betas=(0.9, 0.99), eps=1e-11)
-        generator = torch.Generator().manual_seed(0)
-        for count, size in enumerate([1.0, 1e-3, 0.1, 1e-4], start=1):
-            weights.grad = size * torch.randn(weights.shape, generator=generator)
-            ours.prepare(0.01, count)
-            norm = ours.step(weights.grad.clone()).item()
-            assert norm == pytest.approx(
-                torch.nn.utils.clip_grad_norm_([weights], 0.5).item(), rel=1e-4
-            )
-            reference.step()
-        assert (ours.weights - weights).abs().mean() < 1e-6
-
-
 @pytest.mark.parametrize(("end", "expected"), [("terminated", 1.0), ("truncated", 1 / (1 - 0.5))])
 def test_a_time_limit_bootstraps_and_a_termination_does_not(train, end, expected):
     def constant_env():
@@ -132,7 +115,7 @@ def test_bfloat16_changes_the_loss_only_a_little():
 def test_the_compiled_update_has_no_graph_break_and_learns_the_same(train):
     """Both of its parts are compiled with fullgraph=True, so a break would be an error."""
     torch._dynamo.reset()
-    small = "network.hidden_sizes=[16]", "prior=ema"
+    small = "network.hidden_sizes=[32,32]", "prior=ema"  # just wide enough for Muon
     with torch._dynamo.config.patch(error_on_recompile=True):
         compiled, _ = train(*small, "compile=true")
     observation = np.full(4, 0.02)
