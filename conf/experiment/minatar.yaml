@@ -11,10 +11,11 @@ env:
 target:
   lam: 0.9
 auto_tau:
-  max: 0.1
+  min: 0.25
+  max: 0.5
 behavior:
-  epsilon_start: 0.1
-  epsilon_end: 0.005
+  epsilon_start: 0.05
+  epsilon_end: 0.01
   decay_fraction: 0.3
 learner:
   buffer_size: 100_000

@@ -16,6 +16,7 @@ behavior:
   epsilon_end: 0.01
   decay_fraction: 0.2
 network:
+  pooled_channels: 0  # each env keeps a trace of every weight
   hidden_sizes: [64]
 eval:
   every_steps: 20_000

@@ -13,7 +13,7 @@ from softq_torch.replay.buffer import SequenceBuffer
 
 # Reward units per unit of the network's output, as multiples of the scale of returns.
 _VALUE_GAIN = 0.3
-_SHARED_ADVANTAGE_GAIN = 0.1
+_SHARED_ADVANTAGE_GAIN = 0.3
 _ROWS_AT_ONCE = 256
 
 

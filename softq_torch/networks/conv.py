@@ -15,7 +15,7 @@ from softq_torch.networks.inputs import (
     tensors_of,
 )
 from softq_torch.networks.mlp import MLP
-from softq_torch.ranges import Count
+from softq_torch.ranges import Count, Natural
 
 Layers = Sequence[tuple[Count, Count, Count]]  # channels, kernel size and stride of each
 
@@ -33,10 +33,11 @@ class ConvNet(nn.Module):
         num_outputs: int,
         layers: Layers | None = None,
         hidden_sizes: Sequence[Count] | None = None,
+        pooled_channels: Natural | None = 0,
     ) -> None:
         super().__init__()
         shapes = shapes_of(input_shape)
-        encoders = [_Encoder(shape, layers or _layers_for(shape)) for shape in shapes]
+        encoders = [_Encoder(shape, layers, pooled_channels) for shape in shapes]
         self.encoders = nn.ModuleList(encoders)
         if hidden_sizes is None:
             side = max(min(shape[1:], default=0) for shape in shapes)
@@ -51,13 +52,17 @@ class ConvNet(nn.Module):
 class _Encoder(nn.Module):
     """Convolutions for an image, and nothing for a vector."""
 
-    def __init__(self, shape: Shape, layers: Layers) -> None:
+    def __init__(self, shape: Shape, layers: Layers | None, pooled_channels: int | None) -> None:
         super().__init__()
         self.convolutions, self.norms = nn.ModuleList(), nn.ModuleList()
         if len(shape) == 1:
             self.width = shape[0]
             return
         channels, height, width = shape
+        side = min(height, width)
+        layers = layers or (_NATURE if side >= 36 else _MEDIUM if side >= 16 else _SMALL)
+        if pooled_channels is None:
+            pooled_channels = 0 if side >= 16 else 64
         for outputs, kernel, stride in layers:
             if kernel > min(height, width):
                 raise UserError(
@@ -69,6 +74,8 @@ class _Encoder(nn.Module):
             channels = outputs
             self.norms.append(nn.LayerNorm([height, width, channels]))
         self.width = channels * height * width
+        self.pooled = _Pooled(channels, height, width, pooled_channels) if pooled_channels else None
+        self.width += pooled_channels
 
     def forward(self, values: Tensor) -> Tensor:
         if values.dim() == 2:
@@ -77,9 +84,25 @@ class _Encoder(nn.Module):
         values = values.permute(0, 2, 3, 1).contiguous()
         for convolution, norm in zip(self.convolutions, self.norms, strict=True):
             values = torch.relu_(norm(convolution(values.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)))
-        return values
+        if self.pooled is None:
+            return values
+        return torch.cat([values.flatten(1), self.pooled(values.permute(0, 3, 1, 2))], dim=1)
 
 
-def _layers_for(shape: Shape) -> Layers:
-    side = min(shape[1:], default=0)
-    return _NATURE if side >= 36 else _MEDIUM if side >= 16 else _SMALL
+class _Pooled(nn.Module):
+    """One more convolution, and each channel's maximum over the image.
+
+    Flattened features must learn a pattern, such as a foe beside the player, anew in every place.
+    These learn it once.
+    """
+
+    def __init__(self, channels: int, height: int, width: int, outputs: int) -> None:
+        super().__init__()
+        kernel = min(height, 3), min(width, 3)
+        self.convolution = nn.Conv2d(channels, outputs, kernel, bias=False)
+        # So that these few weigh about as much in the next layer as the many flattened ones.
+        self._gain = 1.5 * (channels * height * width / outputs) ** 0.5
+
+    def forward(self, values: Tensor) -> Tensor:
+        peaks = nn.functional.adaptive_max_pool2d(self.convolution(values), 1)
+        return peaks.flatten(1) * self._gain

@@ -1,6 +1,7 @@
 import shutil
 import sys
 
+import gymnasium as gym
 import numpy as np
 import onnxruntime
 import pytest
@@ -102,6 +103,8 @@ def test_the_trailing_prior_catches_up_with_the_policy_without_moving_it():
         (["prior._target_=tests.toys.lean", "tau=0.3"], None),
         ([*toy("Spaces", observations="nested", actions="multi_discrete"), "prior=ema"], "nested"),
         (["network=linear"], None),
+        (["env.id=FrozenLake-v1", "network=table", "env.num_envs=4"], "own"),
+        (["env.id=MinAtar/Breakout-v1", "eval.max_episode_steps=20"], "own"),
         ([*toy("Masked"), "prior=fixed", "prior.probs=[0,1,2]", "tau=0"], "masked"),
     ],
 )
@@ -113,6 +116,10 @@ def test_onnx_runtime_gives_the_loaded_policys_answers(train, tmp_path, override
     cases = [{"obs": sign * OBSERVATION} for sign in (1, -1, 2, -3, 0)]
     if space == "nested":
         cases = [{"obs": toys.OBSERVATION_SPACES[space].sample()} for _ in range(5)]
+    if space == "own":
+        observations = gym.make(result["env_id"]).observation_space
+        observations.seed(0)
+        cases = [{"obs": observations.sample()} for _ in range(5)]
     if space == "masked":
         cases = [
             {"obs": t, "mask": mask} for t, mask in enumerate([[0, 1, 1], [1, 1, 0], [1, 0, 0]])
