@@ -61,7 +61,8 @@ def test_bad_input_gives_a_short_message_and_no_folder(tmp_path, override, messa
     refused = run("train", override, cwd=tmp_path)
     assert refused.returncode == 1
     assert message in refused.stderr
-    assert len(refused.stderr.splitlines()) <= 2
+    assert refused.stderr.startswith("Error: ")
+    assert len(refused.stderr.splitlines()) == 1
     assert not list(tmp_path.iterdir())
 
 

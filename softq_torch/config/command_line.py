@@ -34,8 +34,20 @@ def run_train_command() -> None:
     sys.argv[1:] = prepare(arguments, sweeping)
     # Hydra would print every exception itself; we tell a user's mistakes from faults.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    refusals: list[UserError] = []
+
+    def single_run(composed: DictConfig) -> None:
+        try:
+            run_job(composed)
+        except UserError as error:  # held back, or Hydra would put a line of its own above it
+            refusals.append(error)
+
     with explaining_hydra_errors(sys.argv[1:]):
-        hydra.main(str(CONF_DIR), "config", version_base="1.3")(run_job)()
+        hydra.main(str(CONF_DIR), "config", version_base="1.3")(
+            run_job if sweeping else single_run
+        )()
+    if refusals:
+        raise refusals[0]
 
 
 def _refuse_sweep_keys(arguments: Sequence[str]) -> None:
