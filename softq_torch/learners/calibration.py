@@ -38,6 +38,7 @@ class Calibration:
         ]
         self._running_returns = np.zeros(num_envs)
         self._sums: dict[str, Any] = {}
+        self._shared_gain = _SHARED_ADVANTAGE_GAIN
         self.return_scale = self.reward_scale = 1.0
         self.apply()
 
@@ -84,7 +85,7 @@ class Calibration:
         if self._scale_values:
             agent.value_offset.fill_(sums.get("returns", 0) / max(sums.get("steps", 0), 1))
             agent.value_gain.fill_(_VALUE_GAIN * self.return_scale)
-            shared_gain = _SHARED_ADVANTAGE_GAIN * self.return_scale
+            shared_gain = self._shared_gain * self.return_scale
             agent.advantage_gain.fill_(shared_gain if agent.head == "shared" else self.reward_scale)
         if self._temperature:
             agent.tau.copy_(self._temperature.tau(self.reward_scale))
@@ -97,14 +98,19 @@ class Calibration:
                 part.calibrate(totals)
 
     def state_dict(self) -> dict[str, Any]:
-        temperature = self._temperature.state_dict() if self._temperature else None
-        return {"sums": self._sums, "returns": self._running_returns, "temperature": temperature}
+        return {
+            "sums": self._sums,
+            "returns": self._running_returns,
+            "shared_gain": self._shared_gain,
+            "temperature": self._temperature.state_dict() if self._temperature else None,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._sums = {
             k: np.asarray(v) if torch.is_tensor(v) else v for k, v in state["sums"].items()
         }
         self._running_returns = np.asarray(state["returns"])
+        self._shared_gain = state.get("shared_gain", 0.1)  # what runs stored without it had
         if self._temperature:
             self._temperature.load_state_dict(state["temperature"])
         self.apply()

@@ -134,3 +134,13 @@ def test_the_scales_stay_as_they_are_late_in_a_run():
                 [parts.agent.value_gain.item(), *parts.agent.inputs.parts[0].gain.tolist()]
             )
     assert scales[0] != scales[1] == scales[2]
+
+
+def test_a_run_stored_without_its_shared_gain_keeps_the_one_that_it_learned_with():
+    with built_learner("network.head=shared") as (learner, parts):
+        state, agent = warmed_up(learner).state_dict(), parts.agent
+        learner.load_state_dict(state)
+        assert agent.advantage_gain.item() == pytest.approx(agent.value_gain.item())
+        del state["calibration"]["shared_gain"]
+        learner.load_state_dict(state)
+        assert agent.advantage_gain.item() == pytest.approx(agent.value_gain.item() / 3)
