@@ -28,8 +28,10 @@ from benchmarks.tasks import (
     ABLATIONS,
     EVAL_EVERY_STEPS,
     MINATAR_DQN_10M,
+    PIXEL_ABLATIONS,
     PRESETS,
     REWARD_SCALES,
+    STRETCH_STEPS,
     solving_evaluation,
 )
 
@@ -47,14 +49,24 @@ class Run:
 
 
 def train(overrides: Sequence[str], env_id: str, seed: int, folder: Path) -> Result:
-    memory = []
+    """Evaluate only at the end."""
+    arguments = [*overrides, "eval.every_steps=0", f"seed={seed}", f"hydra.run.dir={folder}"]
+    return softq_torch.fit(env_id, arguments)[1]
+
+
+def train_watched(overrides: Sequence[str], env_id: str, seed: int, folder: Path) -> Result:
+    """Also note the speed, the memory and the training return of each stretch."""
+    stretches: dict[str, list[int]] = {"steps_per_second": [], "megabytes": [], "returns": []}
 
     def watch(scalars: dict[str, float]) -> None:
-        if "eval/mean_return" in scalars:
-            memory.append(round(psutil.Process().memory_info().rss / 1e6))
+        if "time/steps_per_second" in scalars:
+            stretches["steps_per_second"].append(round(scalars["time/steps_per_second"]))
+            stretches["megabytes"].append(round(psutil.Process().memory_info().rss / 1e6))
+            stretches["returns"].append(round(scalars["train/episode_return"]))
 
-    arguments = [*overrides, f"seed={seed}", f"hydra.run.dir={folder}"]
-    return softq_torch.fit(env_id, arguments, watch)[1] | {"more": {"megabytes": memory}}
+    intervals = "eval.every_steps=0", f"log.every_steps={STRETCH_STEPS}"
+    arguments = [*overrides, *intervals, f"seed={seed}", f"hydra.run.dir={folder}"]
+    return softq_torch.fit(env_id, arguments, watch)[1] | {"more": stretches}
 
 
 def solve(
@@ -124,25 +136,25 @@ def time_to_solve() -> Iterator[Run]:
 
 def ablation() -> Iterator[Run]:
     for seed, env_id, row in product(THREE_SEEDS, ABLATION_STEPS, ABLATIONS):
-        overrides = [f"experiment={PRESETS[env_id]}", row, "eval.every_steps=0"]
-        overrides.append(f"total_steps={ABLATION_STEPS[env_id]}")
+        overrides = [f"experiment={PRESETS[env_id]}", row, f"total_steps={ABLATION_STEPS[env_id]}"]
         yield Run(row, env_id, seed, partial(train, overrides))
 
 
 def minatar() -> Iterator[Run]:
-    overrides = [
-        "experiment=minatar",
-        "compile=true",
-        "eval.episodes=100",
-        "eval.every_steps=250000",
-    ]
+    overrides = ["experiment=minatar", "eval.episodes=100"]
     for seed, env_id in product(THREE_SEEDS, MINATAR_DQN_10M):
-        yield Run("softq_torch", env_id, seed, partial(train, overrides))
+        yield Run("softq_torch", env_id, seed, partial(train_watched, overrides))
+
+
+def pixels() -> Iterator[Run]:
+    for seed, row in product(THREE_SEEDS, PIXEL_ABLATIONS):
+        overrides = ["experiment=minatar", row, "total_steps=1e5", "eval.episodes=100"]
+        yield Run(row, "MinAtar/Breakout-v1", seed, partial(train, overrides))
 
 
 SUITES = {
     suite.__name__: suite
-    for suite in (first_run, one_default, reward_scale, time_to_solve, ablation, minatar)
+    for suite in (first_run, one_default, reward_scale, time_to_solve, ablation, minatar, pixels)
 }
 
 

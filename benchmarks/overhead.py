@@ -100,9 +100,7 @@ def measure(overrides: list[str], resources: ExitStack) -> dict[str, Any]:
 
 def beside_dqn(resources: ExitStack, env_id: str, steps: int = 640) -> dict[str, float]:
     """Return the steps per second of the MinAtar preset and of DQN with the same network."""
-    learner, parts = warm_learner(
-        [*CASES["minatar"], "compile=true", f"env.id={env_id}"], resources
-    )
+    learner, parts = warm_learner([*CASES["minatar"], f"env.id={env_id}"], resources)
     peer = minatar_dqn(env_id, parts.agent.blueprint)
     peer.learn(2000)
 

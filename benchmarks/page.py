@@ -17,7 +17,9 @@ from benchmarks.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
     MINATAR_DQN_10M,
+    PIXEL_ABLATIONS,
     REWARD_SCALES,
+    STRETCH_STEPS,
     THRESHOLDS,
     solving_evaluation,
 )
@@ -103,25 +105,31 @@ def minatar() -> Rows:
     ratios = []
     for env_id, reference in MINATAR_DQN_10M.items():
         scores = finals(records.read("minatar", env_id=env_id))
-        if not scores:
-            yield env_id, "not run", "", str(reference), ""
-            continue
         ratios.append(mean(scores) / reference)
         yield env_id, listed(scores, 1), f"{mean(scores):.1f}", str(reference), f"{ratios[-1]:.2f}"
-    if len(ratios) == len(MINATAR_DQN_10M):
-        yield "index", "", "", "", f"**{mean(ratios):.2f}**"
+    yield "index", "", "", "", f"**{mean(ratios):.2f}**"
+
+
+def pixels() -> Rows:
+    yield "override", "mean", "each seed", "median seconds"
+    for row in PIXEL_ABLATIONS:
+        runs = records.read("pixels", name=row)
+        seconds = median(run["train_seconds"] for run in runs)
+        yield f"`{row}`", f"**{mean(finals(runs)):.1f}**", listed(finals(runs), 1), f"{seconds:.0f}"
 
 
 def flatness() -> Rows:
     runs = records.read("minatar")
-    yield "at step", *(f"{entry['step'] // 1000:,.0f}k" for entry in runs[0]["evals"])
-    curves = (np.array(_curve(run, "train_seconds")[0]) for run in runs)
-    steps = np.diff(_curve(runs[0], "step")[0], prepend=0)
-    paces = np.median([np.diff(seconds, prepend=0) / steps for seconds in curves], axis=0)
-    yield "µs a step since the last column", *(f"{pace * 1e6:.0f}" for pace in paces)
+    yield "at step", *(f"{step // 1000:,}k" for step in _stretch_ends(runs[0]))
+    paces = 1e6 / np.median([run["steps_per_second"] for run in runs], axis=0)
+    yield "µs a step since the last column", *(f"{pace:.0f}" for pace in paces)
     sizes = np.array([run["megabytes"] for run in runs])
     growth = np.median(sizes - sizes[:, :1], axis=0)
     yield "MB gained since the first column", *(f"{size:.0f}" for size in growth)
+
+
+def _stretch_ends(run: Record) -> range:
+    return range(STRETCH_STEPS, run["steps"] + 1, STRETCH_STEPS)
 
 
 def overhead() -> Rows:
@@ -173,6 +181,17 @@ def draw_time_to_solve() -> None:
     save_png(figure, DOCS / "images/time_to_solve.png")
 
 
+def draw_minatar() -> None:
+    figure, panels = new_figure(1, len(MINATAR_DQN_10M), panel_inches=(2.1, 2.3))
+    for axes, env_id in zip(panels, MINATAR_DQN_10M, strict=True):
+        runs = records.read("minatar", env_id=env_id)
+        curves = {"softq_torch": [(list(_stretch_ends(run)), run["returns"]) for run in runs]}
+        game = env_id.removeprefix("MinAtar/")
+        draw_curves(axes, curves, title=game, x_label="Steps", trim=MEDIAN)
+    panels[0].set_ylabel("Training return")
+    save_png(figure, DOCS / "images/minatar.png")
+
+
 def _curve(run: Record, x: str) -> tuple[list[float], list[float]]:
     return [entry[x] for entry in run["evals"]], [entry["mean"] for entry in run["evals"]]
 
@@ -186,6 +205,7 @@ if __name__ == "__main__":
         time_to_solve,
         ablation,
         minatar,
+        pixels,
         minatar_speed,
         overhead,
         flatness,
@@ -194,3 +214,4 @@ if __name__ == "__main__":
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)
     page.write_text(text, "utf-8")
     draw_time_to_solve()
+    draw_minatar()

@@ -8,6 +8,7 @@ import gymnasium as gym
 
 EVAL_EVERY_STEPS = 5_000
 EVAL_EPISODES = 20
+STRETCH_STEPS = 100_000
 THRESHOLDS = {
     "CartPole-v1": 475.0,
     "Acrobot-v1": -100.0,
@@ -16,7 +17,7 @@ THRESHOLDS = {
 }
 PRESETS = dict(zip(THRESHOLDS, ["cartpole", "acrobot", "mountaincar", "lunarlander"], strict=True))
 REWARD_SCALES = 0.01, 100
-ABLATION_STEPS = {"CartPole-v1": 4e4, "Acrobot-v1": 3e4, "MountainCar-v0": 1e5}
+ABLATION_STEPS = {"CartPole-v1": 4e4, "Acrobot-v1": 3e4, "MountainCar-v0": 7e4}
 ABLATIONS = (
     "target=soft_q_lambda",
     "target=one_step",
@@ -26,6 +27,13 @@ ABLATIONS = (
     "tau=0",
     "learner.target_network=hard",
     "behavior=boltzmann",
+    "learner.optimizer=adam",
+)
+PIXEL_ABLATIONS = (
+    "target=retrace",
+    "target=soft_q_lambda",
+    "learner.optimizer=adam",
+    "network.pooled_channels=0",
 )
 # DQN's mean score after 10M steps, from the logs of Daley et al. 2025 (brett-daley/reg-duel-q).
 MINATAR_DQN_10M = {
