@@ -65,8 +65,11 @@ def offline(scratch: Path) -> Iterator[Row]:
     task = f"learner=offline dataset={data} env.id=CartPole-v1 total_steps=3e5 eval.every_steps=0"
     rows = {
         "cloning alone": "prior=cloned tau=1e4",
-        "one_step": "prior=cloned tau=0.1 target=one_step",
-        "soft_q_lambda": "prior=cloned tau=0.1",
+        **{
+            f"{target} tau={tau}": f"prior=cloned target={target} tau={tau}"
+            for target in ("one_step", "soft_q_lambda")
+            for tau in (0.1, 1)
+        },
     }
     for name, overrides in rows.items():
         for seed in SEEDS:
