@@ -80,13 +80,14 @@ def test_a_stored_prior_can_name_only_tensor_operations(name):
 def test_the_trailing_prior_catches_up_with_the_policy_without_moving_it():
     with built_learner("prior=ema", "prior.rate=0.5", "prior.floor=0.02", "tau=0.01") as (_, parts):
         agent, observations = parts.agent, {"obs": torch.tensor(OBSERVATION)[None]}
-        with torch.no_grad():
-            list(agent.network.parameters())[-1][0] += 0.05
 
         def policy_and_prior():
             q, log_prior = agent(observations)
             return boltzmann_policy(q, agent.tau, log_prior), log_prior.exp()
 
+        with torch.no_grad():
+            least_likely = policy_and_prior()[0].argmin()
+            list(agent.network.parameters())[-1][least_likely] += 0.1
         policy, prior = policy_and_prior()
         assert (policy - prior).abs().max() > 0.1
         for _ in range(20):
