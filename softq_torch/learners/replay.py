@@ -62,7 +62,9 @@ class ReplayLearner(Learner):
             self._fill(parts.dataset)
 
     def advance(self) -> None:
-        self.buffer.add(self._collector.step(self._act))
+        step = self._collector.step(self._act)
+        self.buffer.add(step)
+        self._parts.behavior.observe(step.rewards, step.terminated | step.truncated, step.valid)
         before, self.steps = self.steps, self._collector.steps
         if self.buffer.head - self._calibrated_to >= self._calibration_rows:
             self._calibrate()

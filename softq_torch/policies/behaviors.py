@@ -12,7 +12,10 @@ from softq_torch.policies.acting import (
     softmax,
     uniform_over_allowed,
 )
+from softq_torch.policies.search import Search
 from softq_torch.ranges import Count, Fraction, NonNegative
+
+_SEARCH_EXPONENT = 1.3
 
 
 class Behavior:
@@ -30,6 +33,9 @@ class Behavior:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return actions and log μ of each. ``final`` marks the envs whose episode just ended."""
         return draw_with_log_prob(self.probabilities(logits, progress), self._rng)
+
+    def observe(self, rewards: np.ndarray, ended: np.ndarray, valid: np.ndarray) -> None:
+        """Take in what the selected actions led to. ``valid`` is False between two episodes."""
 
     def state_dict(self) -> dict[str, Any]:
         return {"rng": self._rng.bit_generator.state}
@@ -76,6 +82,9 @@ class Persistent(EpsilonGreedy):
 
     ε is the mean over the envs, and env ``i``'s is proportional to ``i ** spread``. Then a few envs
     roam, while most play well enough to meet what goes wrong only late in a good episode.
+
+    During a ``search``, half of the envs have ε = 1 and longer holds. The others go on as before,
+    since a prior or the first successes may lead them to what chance does not.
     """
 
     def __init__(
@@ -88,10 +97,12 @@ class Persistent(EpsilonGreedy):
         exponent: Annotated[NonNegative, Le(20)],
         max_hold: Annotated[Count, Le(100_000)],
         spread: Annotated[NonNegative, Le(20)],
+        search: bool = False,  # runs stored without it had none
     ) -> None:
         super().__init__(seed, epsilon_start, epsilon_end, decay_fraction)
-        at_least = (np.arange(1.0, max_hold + 1) ** -exponent)[::-1].cumsum()[::-1]
-        self._chance_to_go_on = np.concatenate([[0], at_least[1:] / at_least[:-1], [0]])
+        self._chance_to_go_on = _chances_to_go_on(exponent, max_hold)
+        self._chance_to_search_on = _chances_to_go_on(min(exponent, _SEARCH_EXPONENT), max_hold)
+        self._search = Search(num_envs) if search else None
         shares = np.arange(1.0, num_envs + 1) ** spread
         self._shares = shares / shares.mean()
         self._held_for = np.zeros(num_envs, dtype=np.int64)
@@ -102,7 +113,11 @@ class Persistent(EpsilonGreedy):
     ) -> tuple[np.ndarray, np.ndarray]:
         envs, epsilon = np.arange(len(logits)), np.minimum(self.epsilon(progress) * self._shares, 1)
         policy, uniform = softmax(logits), uniform_over_allowed(logits)
-        hold = self._chance_to_go_on[self._held_for] * (uniform[envs, self._last_actions] > 0)
+        hold = self._chance_to_go_on[self._held_for]
+        if self._search and self._search.on:
+            half = slice(len(logits) // 2, None)
+            epsilon[half], hold[half] = 1, self._chance_to_search_on[self._held_for[half]]
+        hold *= uniform[envs, self._last_actions] > 0
         chances = self._rng.random((2, len(logits)))
         holding, exploring = chances[0] < hold, chances[1] < epsilon
         fresh = draw(np.where(exploring[:, None], uniform, policy), self._rng)
@@ -114,11 +129,24 @@ class Persistent(EpsilonGreedy):
         self._last_actions = actions
         return actions, np.log(chance)
 
+    def observe(self, rewards: np.ndarray, ended: np.ndarray, valid: np.ndarray) -> None:
+        if self._search:
+            self._search.observe(rewards, ended, valid)
+
     def state_dict(self) -> dict[str, Any]:
         holds = {"held_for": self._held_for, "last_actions": self._last_actions}
-        return super().state_dict() | holds
+        search = {"search": self._search.state_dict()} if self._search else {}
+        return super().state_dict() | holds | search
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self._held_for = np.asarray(state["held_for"])
         self._last_actions = np.asarray(state["last_actions"])
+        if self._search and "search" in state:
+            self._search.load_state_dict(state["search"])
+
+
+def _chances_to_go_on(exponent: float, max_hold: int) -> np.ndarray:
+    """Return the chance that a hold lasts one more step, by the steps that it has lasted."""
+    at_least = (np.arange(1.0, max_hold + 1) ** -exponent)[::-1].cumsum()[::-1]
+    return np.concatenate([[0], at_least[1:] / at_least[:-1], [0]])

@@ -37,6 +37,7 @@ def files_of(run_dir):
         "learner.target_network=hard learner.target_period_steps=70",
         "env.vectorization=subprocess prior=cloned learner.target_network=polyak env.frame_stack=2",
         "env.id=Taxi behavior=epsilon_greedy env.max_episode_steps=9",
+        "env.id=MountainCar-v0 env.max_episode_steps=30",  # a search starts between the stops
     ],
 )
 def test_a_run_that_is_stopped_moved_and_resumed_ends_bit_for_bit_the_same(
