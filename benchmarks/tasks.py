@@ -27,6 +27,7 @@ ABLATIONS = (
     "tau=0",
     "learner.target_network=hard",
     "behavior=boltzmann",
+    "behavior.search=false",
     "learner.optimizer=adam",
 )
 PIXEL_ABLATIONS = (
