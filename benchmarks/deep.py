@@ -27,6 +27,7 @@ from benchmarks.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
     EVAL_EVERY_STEPS,
+    LEVERS,
     MINATAR_DQN_10M,
     PIXEL_ABLATIONS,
     PRESETS,
@@ -36,7 +37,7 @@ from benchmarks.tasks import (
 )
 
 # Settings were tuned on seeds from 100 up.
-FIVE_SEEDS, THREE_SEEDS = range(1, 6), range(1, 4)
+TEN_SEEDS, FIVE_SEEDS, THREE_SEEDS = range(1, 11), range(1, 6), range(1, 4)
 Result = dict[str, Any]
 
 
@@ -113,8 +114,13 @@ def first_run() -> Iterator[Run]:
 
 
 def one_default() -> Iterator[Run]:
-    for seed, env_id in product(FIVE_SEEDS, PRESETS):
+    for seed, env_id in product(TEN_SEEDS, PRESETS):
         yield Run("default", env_id, seed, partial(solve, ["total_steps=3e5"], finish=True))
+
+
+def levers() -> Iterator[Run]:
+    for seed, (row, env_id) in product(TEN_SEEDS, LEVERS.items()):
+        yield Run(row, env_id, seed, partial(solve, ["total_steps=3e5", row], finish=True))
 
 
 def reward_scale() -> Iterator[Run]:
@@ -154,7 +160,16 @@ def pixels() -> Iterator[Run]:
 
 SUITES = {
     suite.__name__: suite
-    for suite in (first_run, one_default, reward_scale, time_to_solve, ablation, minatar, pixels)
+    for suite in (
+        first_run,
+        one_default,
+        levers,
+        reward_scale,
+        time_to_solve,
+        ablation,
+        minatar,
+        pixels,
+    )
 }
 
 

@@ -5,7 +5,7 @@ python -m benchmarks.page
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import geometric_mean, mean, median
 
@@ -16,6 +16,7 @@ from benchmarks.records import Record
 from benchmarks.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
+    LEVERS,
     MINATAR_DQN_10M,
     PIXEL_ABLATIONS,
     REWARD_SCALES,
@@ -57,13 +58,21 @@ def first_run() -> Rows:
 
 
 def one_default() -> Rows:
-    yield "task", "threshold", "solved and still there", "solved at step", "final return"
-    tasks = [(env_id, records.read("one_default", env_id=env_id)) for env_id in THRESHOLDS]
+    tasks = {env_id: records.read("one_default", env_id=env_id) for env_id in THRESHOLDS}
     for scale in REWARD_SCALES:
-        tasks.append(
-            (f"CartPole-v1, rewards ×{scale}", records.read("reward_scale", name=f"×{scale}"))
-        )
-    for name, runs in tasks:
+        tasks[f"CartPole-v1, rewards ×{scale}"] = records.read("reward_scale", name=f"×{scale}")
+    return _reliability(tasks)
+
+
+def levers() -> Rows:
+    return _reliability(
+        {f"{env_id}, `{row}`": records.read("levers", name=row) for row, env_id in LEVERS.items()}
+    )
+
+
+def _reliability(tasks: Mapping[str, Sequence[Record]]) -> Rows:
+    yield "task", "threshold", "solved and still there", "solved at step", "final return"
+    for name, runs in tasks.items():
         threshold, costs = THRESHOLDS[runs[0]["env_id"]], list(map(cost, runs))
         held = sum(
             c[2] and final >= threshold for c, final in zip(costs, finals(runs), strict=True)
@@ -204,6 +213,7 @@ if __name__ == "__main__":
         one_default,
         time_to_solve,
         ablation,
+        levers,
         minatar,
         pixels,
         minatar_speed,

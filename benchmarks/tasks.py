@@ -30,6 +30,8 @@ ABLATIONS = (
     "behavior.search=false",
     "learner.optimizer=adam",
 )
+# Parts of the default, each taken away on the task that it is there for.
+LEVERS = {"behavior.search=false": "MountainCar-v0", "learner.optimizer=adam": "LunarLander-v3"}
 PIXEL_ABLATIONS = (
     "target=retrace",
     "target=soft_q_lambda",
