@@ -28,6 +28,10 @@ class Transition(NamedTuple):
     valid: np.ndarray  # False for the filler step from a final observation to the next first one
     next_observations: Observations
 
+    @property
+    def ended(self) -> np.ndarray:
+        return self.terminated | self.truncated
+
 
 class Collector:
     def __init__(self, envs: Envs, seed: int) -> None:

@@ -64,7 +64,7 @@ class ReplayLearner(Learner):
     def advance(self) -> None:
         step = self._collector.step(self._act)
         self.buffer.add(step)
-        self._parts.behavior.observe(step.rewards, step.terminated | step.truncated, step.valid)
+        self._parts.behavior.observe(step.rewards, step.ended, step.valid)
         before, self.steps = self.steps, self._collector.steps
         if self.buffer.head - self._calibrated_to >= self._calibration_rows:
             self._calibrate()

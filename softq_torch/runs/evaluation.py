@@ -109,4 +109,4 @@ class Evaluator:
         while remaining.any():
             transition = collector.step(act)
             yield transition._replace(valid=transition.valid & (remaining > 0))
-            remaining -= transition.terminated | transition.truncated
+            remaining -= transition.ended

@@ -111,7 +111,7 @@ class OnlineLearner(Learner):
                 self._reports.append(stream.step(state, action, mu, reward, after, terminated))
                 if terminated or truncated:
                     stream.end_episode()
-        self._parts.behavior.observe(step.rewards, step.terminated | step.truncated, step.valid)
+        self._parts.behavior.observe(step.rewards, step.ended, step.valid)
         self._scales.observe(step)
         if self._scales.is_due(self.steps):
             self.function.publish()

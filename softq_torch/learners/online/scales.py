@@ -24,8 +24,7 @@ class Scales:
         self._pending: list[Any] = []
 
     def observe(self, step: Transition) -> None:
-        ended = step.terminated | step.truncated
-        self._pending.append((step.observations, step.rewards, ended, step.valid))
+        self._pending.append((step.observations, step.rewards, step.ended, step.valid))
 
     def is_due(self, steps: int) -> bool:
         gap = min(max(steps // 4, _SHORTEST_GAP), _LONGEST_GAP)
