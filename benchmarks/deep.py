@@ -49,10 +49,16 @@ class Run:
     start: Callable[[str, int, Path], Result]
 
 
-def train(overrides: Sequence[str], env_id: str, seed: int, folder: Path) -> Result:
+def train(
+    overrides: Sequence[str],
+    env_id: str,
+    seed: int,
+    folder: Path,
+    watch: Callable[[dict[str, float]], None] | None = None,
+) -> Result:
     """Evaluate only at the end."""
     arguments = [*overrides, "eval.every_steps=0", f"seed={seed}", f"hydra.run.dir={folder}"]
-    return softq_torch.fit(env_id, arguments)[1]
+    return softq_torch.fit(env_id, arguments, watch)[1]
 
 
 def train_watched(overrides: Sequence[str], env_id: str, seed: int, folder: Path) -> Result:
@@ -65,9 +71,8 @@ def train_watched(overrides: Sequence[str], env_id: str, seed: int, folder: Path
             stretches["megabytes"].append(round(psutil.Process().memory_info().rss / 1e6))
             stretches["returns"].append(round(scalars["train/episode_return"]))
 
-    intervals = "eval.every_steps=0", f"log.every_steps={STRETCH_STEPS}"
-    arguments = [*overrides, *intervals, f"seed={seed}", f"hydra.run.dir={folder}"]
-    return softq_torch.fit(env_id, arguments, watch)[1] | {"more": stretches}
+    overrides = [*overrides, f"log.every_steps={STRETCH_STEPS}"]
+    return train(overrides, env_id, seed, folder, watch) | {"more": stretches}
 
 
 def solve(
