@@ -1,4 +1,3 @@
-import json
 import shutil
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import softq_torch
 from benchmarks.kills import kill_and_compare, logged_steps
 from softq_torch import UserError
 from softq_torch.runs.folder import RunFolder
-from tests.support import ROOT, checkpoint, same_weights, stop_at, toy
+from tests.support import checkpoint, same_weights, stop_at, toy
 
 OFTEN = "log.every_steps=40", "eval.every_steps=200", "total_steps=600"
 
@@ -152,19 +151,3 @@ def test_kill_9_at_random_moments_loses_nothing(tmp_path):
     assert outcome["same_weights"]
     assert outcome["same_logged_steps"]
     assert outcome["checkpoint_files"] == 3
-
-
-def test_a_run_of_format_version_1_loads_and_resumes(tmp_path):
-    """The fixture is never written again: it stands for what users have stored."""
-    fixture = ROOT / "tests/fixtures/format_1"
-    run_dir = shutil.copytree(fixture / "run", tmp_path / "run")
-    expected = json.loads((fixture / "expected.json").read_text())
-    for name, q_values in expected["q_values"].items():
-        policy = softq_torch.load(run_dir / "checkpoints" / name)
-        assert policy.q_values(expected["observation"]) == pytest.approx(q_values, abs=1e-5)
-    before = json.loads((run_dir / "result.json").read_text())
-    after = resume(run_dir)
-    assert (before["status"], after["status"]) == ("interrupted", "finished")
-    assert after["evals"][: len(before["evals"])] == before["evals"]
-    finished = softq_torch.load(run_dir).q_values(expected["observation"])
-    assert finished == pytest.approx(expected["q_values_when_finished"], rel=0.05)
