@@ -11,9 +11,9 @@ from statistics import geometric_mean, mean, median
 
 import numpy as np
 
-from benchmarks import records
-from benchmarks.records import Record
-from benchmarks.tasks import (
+from benchmarks.learning import records
+from benchmarks.learning.records import Record
+from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
     LEVERS,
@@ -163,7 +163,7 @@ def minatar_speed() -> Rows:
 
 
 def _overhead(*names: str) -> list[Record]:
-    measured = json.loads((records.RESULTS / "overhead.json").read_text())
+    measured = json.loads((Path(__file__).parent / "speed/results/overhead.json").read_text())
     return [measured[name] for name in names]
 
 

@@ -5,20 +5,20 @@ from contextlib import closing
 
 from pydantic import Field
 
-from softq_torch.config.agents import require_same_spaces
-from softq_torch.config.arguments import Arguments, OutputPath, require_suffix, run_command
-from softq_torch.config.build import build_evaluator, build_recipe
-from softq_torch.config.devices import choose_device, using_threads
 from softq_torch.config.schema import Config
 from softq_torch.config.validation import validate_section
 from softq_torch.errors import UserError
+from softq_torch.launch.agents import require_same_spaces
+from softq_torch.launch.arguments import Arguments, OutputPath, require_suffix, run_command
+from softq_torch.launch.devices import choose_device, using_threads
+from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.policies.policy import restore_agent
-from softq_torch.ranges import Count, Fraction, Natural
 from softq_torch.replay.npz import write_npz
 from softq_torch.replay.recording import record
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.randomness import derive_seed
 from softq_torch.runs.video import film_episode
+from softq_torch.support.ranges import Count, Fraction, Natural
 
 
 class EvaluateArguments(Arguments):

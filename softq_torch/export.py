@@ -1,6 +1,6 @@
 """python -m softq_torch.export run=RUN_DIR to=policy.onnx"""
 
-from softq_torch.config.arguments import Arguments, OutputPath, require_suffix, run_command
+from softq_torch.launch.arguments import Arguments, OutputPath, require_suffix, run_command
 from softq_torch.policies.onnx_export import OUTPUTS, export_onnx
 from softq_torch.policies.policy import restore_agent
 from softq_torch.runs.checkpoints import read_checkpoint

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from softq_torch.config.arguments import Arguments, OutputPath, require_suffix, run_command
-from softq_torch.files import expand_home
+from softq_torch.launch.arguments import Arguments, OutputPath, require_suffix, run_command
 from softq_torch.reporting.outputs import write_report
+from softq_torch.support.files import expand_home
 
 
 class ReportArguments(Arguments):

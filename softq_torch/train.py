@@ -1,12 +1,18 @@
 """python -m softq_torch.train [OVERRIDES]"""
 
+import sys
+
 from softq_torch.runs.stop import exit_on_sigterm
 
 if __name__ == "__main__":
     exit_on_sigterm()  # before the imports, which take seconds
 
-    from softq_torch.config.arguments import exiting_on_user_errors
-    from softq_torch.config.command_line import run_train_command
+    from softq_torch.config.command_line import run_hydra
+    from softq_torch.launch.arguments import exiting_on_user_errors
+    from softq_torch.launch.start import run_job
+    from softq_torch.sweeps.plugins import register_plugins, require_engines
 
     with exiting_on_user_errors():
-        run_train_command()
+        register_plugins()
+        require_engines(sys.argv[1:])
+        run_hydra(run_job)

@@ -5,7 +5,7 @@ import torch
 from hypothesis import settings
 
 import softq_torch
-from tests.support import brief
+from tests.helpers import brief
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

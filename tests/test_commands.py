@@ -15,7 +15,7 @@ import psutil
 import pytest
 from PIL import Image
 
-from tests.support import brief, checkpoint, run, start, toy
+from tests.helpers import brief, checkpoint, run, start, toy
 
 
 def test_train_evaluate_and_export_in_a_folder_with_an_awkward_name(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from hydra.core.hydra_config import HydraConfig
 
 from softq_torch.config.reference import reference
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import softq_torch
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 FIXTURES = sorted(path.parent for path in ROOT.glob("tests/fixtures/**/expected.json"))
 

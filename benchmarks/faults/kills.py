@@ -1,6 +1,6 @@
 """Kill a run with SIGKILL at random moments, and compare its end with an unbroken run's.
 
-python -m benchmarks.kills [KILLS]
+python -m benchmarks.faults.kills [KILLS]
 """
 
 import json

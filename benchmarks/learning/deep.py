@@ -1,6 +1,6 @@
 """Run a suite of docs/benchmarks.md on one thread, and add to its file in results/.
 
-    python -m benchmarks.deep SUITE [--only TEXT]
+    python -m benchmarks.learning.deep SUITE [--only TEXT]
 
 Runs that the file already has are skipped: delete it to measure afresh.
 """
@@ -22,8 +22,8 @@ from typing import Any
 import psutil
 
 import softq_torch
-from benchmarks import records
-from benchmarks.tasks import (
+from benchmarks.learning import records
+from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
     EVAL_EVERY_STEPS,
@@ -107,7 +107,9 @@ def command(env_id: str, seed: int, folder: Path) -> Result:
 
 def peer(algorithm: str, env_id: str, seed: int, folder: Path, stop: bool = True) -> Result:
     arguments = [algorithm, env_id, f"--seed={seed}", *["--stop-when-solved"] * stop]
-    output = subprocess.check_output([sys.executable, "-m", "benchmarks.peers", *arguments])
+    output = subprocess.check_output(
+        [sys.executable, "-m", "benchmarks.learning.peers", *arguments]
+    )
     return json.loads(output.splitlines()[-1])
 
 
@@ -130,7 +132,9 @@ def levers() -> Iterator[Run]:
 
 def reward_scale() -> Iterator[Run]:
     for seed, scale in product(FIVE_SEEDS, REWARD_SCALES):
-        wrapper = f"env.wrappers=[{{_target_:benchmarks.tasks.ScaledRewards,scale:{scale}}}]"
+        wrapper = (
+            f"env.wrappers=[{{_target_:benchmarks.learning.tasks.ScaledRewards,scale:{scale}}}]"
+        )
         yield Run(
             f"×{scale}", "CartPole-v1", seed, partial(solve, [wrapper], finish=True, scale=scale)
         )

@@ -1,6 +1,6 @@
 """One Stable-Baselines3 run on one thread, reported in the shape of our ``result.json``.
 
-python -m benchmarks.peers dqn CartPole-v1 --seed 1 [--stop-when-solved]
+python -m benchmarks.learning.peers dqn CartPole-v1 --seed 1 [--stop-when-solved]
 """
 
 import argparse
@@ -22,8 +22,8 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from benchmarks.tasks import EVAL_EPISODES, EVAL_EVERY_STEPS, solving_evaluation
-from softq_torch.policies.agent import Agent
+from benchmarks.learning.tasks import EVAL_EPISODES, EVAL_EVERY_STEPS, solving_evaluation
+from softq_torch.agent.agent import Agent
 
 SETTINGS = yaml.safe_load(Path(__file__).with_name("peers.yaml").read_text())
 

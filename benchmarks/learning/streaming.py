@@ -1,4 +1,4 @@
-"""Measure the online learner, for docs/online.md: ``python -m benchmarks.streaming PART``.
+"""Measure the online learner, for docs/online.md: ``python -m benchmarks.learning.streaming PART``.
 
 Times are CPU seconds of this process, so other work on the machine hardly moves them.
 """
@@ -15,12 +15,12 @@ from typing import Any
 import torch
 
 import softq_torch
-from benchmarks.tasks import EVAL_EVERY_STEPS, solving_evaluation
-from softq_torch.components import construct
-from softq_torch.config.build import build_parts
-from softq_torch.config.python_api import compose_job
+from benchmarks.learning.tasks import EVAL_EVERY_STEPS, solving_evaluation
+from softq_torch.config.job import compose_job
 from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.launch.build import build_parts
 from softq_torch.learners.base import Learner
+from softq_torch.support.components import construct
 from softq_torch.tabular import FiniteMDP, evaluate_policy, soft_value_iteration
 
 RESULTS = Path(__file__).parent / "results"

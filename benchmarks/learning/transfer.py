@@ -1,6 +1,6 @@
 """The tables of docs/priors.md and docs/offline.md.
 
-python -m benchmarks.transfer prior|offline
+python -m benchmarks.learning.transfer prior|offline
 """
 
 import json
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import softq_torch
-from benchmarks.records import RESULTS
+from benchmarks.learning.records import RESULTS
 from softq_torch.evaluate import EvaluateArguments, evaluate
 
 SEEDS = 1, 2, 3
@@ -32,7 +32,7 @@ def prior(scratch: Path) -> Iterator[Row]:
     source = train("experiment=acrobot total_steps=3e4 seed=0 eval.every_steps=0", scratch)
     print("The earlier policy on its own task:", source["final_eval"])
     task = (
-        "experiment=acrobot env.wrappers=[benchmarks.tasks.HeavierLink] total_steps=45000 "
+        "experiment=acrobot env.wrappers=[benchmarks.learning.tasks.HeavierLink] total_steps=45000 "
         "eval.every_steps=15000 eval.greedy=false"
     )
     from_source = f"prior=checkpoint prior.path={source['run_dir']}"

@@ -1,6 +1,6 @@
 """The Atari preset's speed on Pong, and its memory with a full replay, also while saving.
 
-python -m benchmarks.atari
+python -m benchmarks.speed.atari
 """
 
 import json
@@ -12,8 +12,8 @@ from tempfile import TemporaryDirectory
 
 import torch
 
-from benchmarks.overhead import warm_learner
-from softq_torch import storage
+from benchmarks.speed.overhead import warm_learner
+from softq_torch.support import storage
 
 STEPS = 2000
 

@@ -1,6 +1,6 @@
 """Where the time goes, and what compile=true and precision=bf16 bring.
 
-    python -m benchmarks.overhead
+    python -m benchmarks.speed.overhead
 
 What is compared takes turns in one process, so that the machine's moods cancel in the ratios.
 """
@@ -12,18 +12,20 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from benchmarks.peers import minatar_dqn
-from benchmarks.records import RESULTS
-from softq_torch.components import construct
-from softq_torch.config.build import build_parts, build_recipe
-from softq_torch.config.python_api import compose_job
+from benchmarks.learning.peers import minatar_dqn
+from softq_torch.config.job import compose_job
+from softq_torch.launch.build import build_parts
+from softq_torch.launch.envs import build_recipe
 from softq_torch.learners import ReplayLearner
 from softq_torch.learners.base import Parts
+from softq_torch.support.components import construct
 
+RESULTS = Path(__file__).with_name("results")
 CASES = {"default": [], "minatar": ["experiment=minatar"]}
 PLAIN = ["compile=false", "precision=fp32"]
 PATHS = [f"compile={c} precision={p}" for c in ("false", "true") for p in ("fp32", "bf16")]

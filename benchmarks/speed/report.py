@@ -1,4 +1,4 @@
-"""python -m benchmarks.report_speed: time the report on many copies of one run's files."""
+"""python -m benchmarks.speed.report: time the report on many copies of one run's files."""
 
 import json
 import resource
@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from softq_torch.config.arguments import Arguments, run_command
-from softq_torch.ranges import Count
+from softq_torch.launch.arguments import Arguments, run_command
+from softq_torch.support.ranges import Count
 
 
 class SpeedArguments(Arguments):

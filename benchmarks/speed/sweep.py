@@ -1,6 +1,6 @@
 """Throughput of a sweep with two jobs at a time, against one at a time. It needs two idle cores.
 
-python -m benchmarks.sweep_speed [STEPS_OF_EACH_JOB]
+python -m benchmarks.speed.sweep [STEPS_OF_EACH_JOB]
 """
 
 import json

@@ -27,7 +27,7 @@ def main() -> None:
         (test, steps), start = CLAIMS[name], time.process_time()
         results = test(ROOT / f"docs/images/study_{name}.png", steps)
         seconds = round(time.process_time() - start)
-        path = ROOT / f"benchmarks/results/study_{name}.json"
+        path = ROOT / f"benchmarks/study/results/{name}.json"
         path.parent.mkdir(exist_ok=True)
         content = json.dumps({"cpu_seconds": seconds, **results}, indent=1, ensure_ascii=False)
         path.write_text(content + "\n", encoding="utf-8")

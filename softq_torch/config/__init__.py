@@ -1,1 +1,1 @@
-"""From YAML and overrides to a running trainer: the only code that knows Hydra."""
+"""What the user asked for: its files, overrides, schema and checks."""

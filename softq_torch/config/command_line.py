@@ -3,29 +3,24 @@
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from softq_torch.config.files import CONF_DIR, install_file_source
-from softq_torch.config.job import Job
-from softq_torch.config.launch import launch
 from softq_torch.config.overrides import explaining_hydra_errors, prepare
-from softq_torch.config.sweeps.plugins import register_plugins, require_engines
 from softq_torch.errors import UserError
 from softq_torch.runs.folder import unwritable
 
 
-def run_train_command() -> None:
+def run_hydra(run_job: Callable[[DictConfig], float | None]) -> None:
+    """Compose the command line's config, and call ``run_job`` with it or sweep."""
     install_file_source()
-    register_plugins()
-    require_engines(sys.argv[1:])
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(sys.argv))
     if not sweeping:
         _refuse_sweep_keys(sys.argv[1:])
@@ -57,17 +52,6 @@ def _refuse_sweep_keys(arguments: Sequence[str]) -> None:
     for argument in arguments:
         if re.match(r"\+*hydra[./](launcher|sweep)", argument):
             raise UserError(f"{argument} is for a sweep: add -m, or drop it.")
-
-
-def run_job(composed: DictConfig) -> float | None:
-    """Train, and return the final score."""
-    settings = HydraConfig.get()
-    outcome = launch(Job.from_hydra(composed, settings, settings.runtime.output_dir))
-    if outcome.result["status"] == "interrupted":
-        raise SystemExit(128 + (outcome.signal_number or 0))
-    if outcome.result["status"] == "diverged":
-        raise SystemExit(3)
-    return outcome.result["final_eval"] and outcome.result["final_eval"]["mean"]
 
 
 class LeaveNoEmptyFolder(Callback):

@@ -1,13 +1,17 @@
 """What the user asked for, in plain values."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
 
-from softq_torch.config.overrides import CHOICES, key_of
+from softq_torch.config.files import CONF_DIR, install_file_source
+from softq_torch.config.overrides import CHOICES, explaining_hydra_errors, key_of, prepare
 from softq_torch.config.schema import GROUPS, Config
 from softq_torch.config.validation import validate
 
@@ -47,3 +51,23 @@ class Job:
             section = self.values.get(group)
             if {group, f"{group}._target_"} & self.keys and isinstance(section, Mapping):
                 yield from {f"{group}.{name}" for name in section} - self.keys
+
+
+def compose_job(overrides: Sequence[str]) -> Job:
+    install_file_source()
+    prepared = prepare(overrides)
+    with explaining_hydra_errors(prepared), _own_hydra():
+        composed = compose("config", prepared, return_hydra_config=True)
+        return Job.from_hydra(composed, composed.hydra, str(composed.hydra.run.dir))
+
+
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """The caller may be a Hydra application itself."""
+    callers = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_dir(str(CONF_DIR), job_name="train", version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra = callers

@@ -1,9 +1,13 @@
 """Smoothing ``key=value`` arguments for Hydra, and explaining what it refuses."""
 
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
+import numpy as np
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -12,7 +16,9 @@ from softq_torch.config.files import CONF_DIR
 from softq_torch.config.schema import GROUPS
 from softq_torch.config.validation import did_you_mean
 from softq_torch.errors import UserError
-from softq_torch.files import expand_home
+from softq_torch.support.files import expand_home
+
+Overrides = Sequence[str] | Mapping[str, Any]
 
 CHOICES = *GROUPS, "experiment"
 _PATH_KEYS = "resume", "dataset", "prior.path", "hydra.run.dir", "hydra.sweep.dir"
@@ -52,6 +58,33 @@ def _quoted(path: str) -> str:
     path = str(expand_home(path)) if path.startswith("~") else path
     escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), path)
     return f"'{escaped}'"
+
+
+def as_arguments(overrides: Overrides) -> list[str]:
+    if isinstance(overrides, str):
+        raise UserError(f"overrides must be a list or a dictionary, such as {overrides.split()}.")
+    if not isinstance(overrides, Mapping):
+        return list(overrides)
+    return [f"{k}={v if k in CHOICES and v else _literal(v)}" for k, v in overrides.items()]
+
+
+def _literal(value: Any) -> str:
+    """Write a Python value in Hydra's grammar."""
+    match value:
+        case None:
+            return "null"
+        case "auto":
+            return "auto"
+        case str() | os.PathLike():
+            text = os.fspath(value).replace("${", "\\${")
+            return QuotedString(text, Quote.single).with_quotes()
+        case Mapping():
+            return "{" + ",".join(f"{key}:{_literal(item)}" for key, item in value.items()) + "}"
+        case list() | tuple() | np.ndarray():
+            return "[" + ",".join(map(_literal, value)) + "]"
+        case bool() | int() | float() | np.generic():
+            return str(value)
+    raise UserError(f"{value!r} cannot be stored in a config. Give it to the env in a factory.")
 
 
 @contextmanager

@@ -11,10 +11,10 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, TypeAdapter
 
-from softq_torch.components import locate
 from softq_torch.config.files import CONF_DIR
 from softq_torch.config.schema import AGENT_PARAMETERS, GROUPS, Config
 from softq_torch.config.validation import parameter_types
+from softq_torch.support.components import locate
 
 _INTRODUCTION = """\
 # Config reference

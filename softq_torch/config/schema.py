@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from annotated_types import Ge
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from softq_torch.ranges import Count, Fraction, Natural, NonNegative, Positive, Rate
+from softq_torch.support.ranges import Count, Fraction, Natural, NonNegative, Positive, Rate
 
 GROUPS = "target", "prior", "behavior", "network", "learner"
 
@@ -24,7 +24,7 @@ TARGET_PARAMETERS: dict[str, Any] = {
 # The arguments that the trainer supplies, and that a config therefore cannot.
 SUPPLIED = {
     "target": {"q", "steps", "gamma", "tau", "log_prior"},
-    "prior": {"obs", "num_actions", "network", "make_network", "blueprint"},
+    "prior": {"obs", "num_actions", "network", "make_network", "make_agent", "blueprint"},
     "behavior": {"seed", "num_envs"},
     "network": {"input_shape", "num_outputs", "observations"},
     "learner": {"parts"},

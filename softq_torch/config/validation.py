@@ -8,9 +8,9 @@ from typing import Any, NotRequired, TypeVar, get_args, get_origin, get_type_hin
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
-from softq_torch.components import locate
 from softq_torch.config.schema import AGENT_PARAMETERS, GROUPS, SUPPLIED, TARGET_PARAMETERS, Config
 from softq_torch.errors import UserError
+from softq_torch.support.components import locate
 
 Model = TypeVar("Model", bound=BaseModel)
 

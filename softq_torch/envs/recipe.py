@@ -8,11 +8,11 @@ from typing import Any, Literal
 import gymnasium as gym
 import numpy as np
 
-from softq_torch.components import construct
 from softq_torch.envs import registry
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import MASK, ObservationSpec
 from softq_torch.errors import UserError
+from softq_torch.support.components import construct
 
 FACTORY_ID = "<factory>"
 

@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from softq_torch.components import import_module
 from softq_torch.errors import UserError, import_extra
+from softq_torch.support.components import import_module
 
 
 def find_spec(env_id: str) -> EnvSpec:

@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from softq_torch.components import construct, locate
+from softq_torch.agent.agent import Agent
 from softq_torch.config.schema import Config
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import ObservationSpec
 from softq_torch.errors import UserError
-from softq_torch.memory import require_memory
-from softq_torch.policies import CheckpointPrior
-from softq_torch.policies.agent import Agent
-from softq_torch.policies.priors import Prior
-from softq_torch.policies.traced_prior import trace
+from softq_torch.priors.basic import Prior
+from softq_torch.priors.checkpoint import CheckpointPrior
+from softq_torch.priors.traced import trace
 from softq_torch.runs.checkpoints import read_checkpoint
+from softq_torch.support.capacity import require_memory
+from softq_torch.support.components import construct, locate
 
 Specs = tuple[ObservationSpec, ActionSpec]
 

@@ -10,8 +10,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict
 
 from softq_torch.config.validation import validate_section
 from softq_torch.errors import UserError
-from softq_torch.files import expand_home
 from softq_torch.runs.console import printing_messages
+from softq_torch.support.files import expand_home
 
 OutputPath = Annotated[Path, AfterValidator(expand_home)]
 

@@ -10,26 +10,28 @@ from typing import Any
 
 import gymnasium as gym
 
-from softq_torch.components import construct, locate
-from softq_torch.config.agents import Specs, new_agent, require_same_spaces, sized_agent
-from softq_torch.config.devices import choose_device
+from softq_torch.agent.temperature import AutoTemperature
+from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
 from softq_torch.envs.collector import Collector
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.vector import make_envs
 from softq_torch.errors import UserError
+from softq_torch.launch.agents import Specs, new_agent, require_same_spaces, sized_agent
+from softq_torch.launch.devices import choose_device
+from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
-from softq_torch.policies.behaviors import Behavior, Boltzmann
-from softq_torch.policies.temperature import AutoTemperature
 from softq_torch.replay.dataset import Dataset
 from softq_torch.replay.sources import read_episodes, specs_of
-from softq_torch.runs.evaluation import EvaluationSettings, Evaluator
+from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.exact_error import exact_error_monitors
 from softq_torch.runs.folder import RunFolder
+from softq_torch.runs.history import History
 from softq_torch.runs.randomness import derive_seed
-from softq_torch.runs.trainer import Callback, Trainer
+from softq_torch.runs.trainer import Callback, Schedule, Trainer
 from softq_torch.runs.video import video_monitor
+from softq_torch.support.components import construct, locate
 
 log = logging.getLogger(__name__)
 
@@ -55,17 +57,15 @@ def build_trainer(
         monitors = exact_error_monitors(recipe, parts.agent, config.gamma)
         if config.eval.video:
             monitors.append(video_monitor(evaluator.recipe))
-    plain = config.model_dump()
-    return Trainer(plain, folder, learner, parts.collector, evaluator, monitors, callback)
-
-
-def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) -> EnvRecipe | None:
-    return EnvRecipe(**config.env.model_dump(), factory=factory) if config.env.id else None
-
-
-def build_evaluator(config: Config, recipe: EnvRecipe, specs: Specs) -> Evaluator:
-    settings = EvaluationSettings(**config.eval.model_dump(exclude={"every_steps", "video"}))
-    return Evaluator(recipe, *specs, settings)
+    intervals = config.log.every_steps, config.eval.every_steps, config.checkpoint.every_steps
+    schedule, history = (
+        Schedule(config.total_steps, *intervals),
+        History(config.env.id, config.seed),
+    )
+    checkpoints = Checkpoints(folder, config.model_dump(), config.checkpoint.replay)
+    return Trainer(
+        schedule, checkpoints, history, learner, parts.collector, evaluator, monitors, callback
+    )
 
 
 def build_parts(

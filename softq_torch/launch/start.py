@@ -10,20 +10,22 @@ from typing import Any
 
 import gymnasium as gym
 import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
 
-from softq_torch.config.build import build_trainer
-from softq_torch.config.devices import using_threads
 from softq_torch.config.job import Job
-from softq_torch.config.resuming import resumed_config
 from softq_torch.config.schema import Config
 from softq_torch.errors import UserError
-from softq_torch.files import expand_home
+from softq_torch.launch.build import build_trainer
+from softq_torch.launch.devices import using_threads
+from softq_torch.launch.resuming import resumed_config
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.console import printing_messages
 from softq_torch.runs.folder import RunFolder
 from softq_torch.runs.randomness import derive_seed, seeded_globals
 from softq_torch.runs.stop import stop_on_signals
 from softq_torch.runs.trainer import Callback
+from softq_torch.support.files import expand_home
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +35,17 @@ class Outcome:
     folder: Path
     result: dict[str, Any]
     signal_number: int | None = None
+
+
+def run_job(composed: DictConfig) -> float | None:
+    """Train, and return the final score."""
+    settings = HydraConfig.get()
+    outcome = launch(Job.from_hydra(composed, settings, settings.runtime.output_dir))
+    if outcome.result["status"] == "interrupted":
+        raise SystemExit(128 + (outcome.signal_number or 0))
+    if outcome.result["status"] == "diverged":
+        raise SystemExit(3)
+    return outcome.result["final_eval"] and outcome.result["final_eval"]["mean"]
 
 
 def launch(
@@ -55,7 +68,8 @@ def launch(
 def _resume(
     job: Job, folder: RunFolder, factory: Callable[..., gym.Env] | None, callback: Callback | None
 ) -> Outcome:
-    checkpoint = read_checkpoint(folder.last)
+    stamp = folder.stamp()
+    checkpoint = read_checkpoint(folder.last) | {"stamp": stamp}
     if "training" not in checkpoint:
         raise UserError(f"{folder.last} holds a policy alone, as best.pt does, and cannot resume.")
     config = resumed_config(job, checkpoint)
@@ -89,7 +103,8 @@ def _train(
             folder.write_text(".hydra/overrides.yaml", _yaml(job.overrides))
             folder.write_text(".hydra/hydra.yaml", job.hydra_yaml)
         else:
-            trainer.restore(read_checkpoint(folder.last))
+            unchanged = folder.stamp() == checkpoint["stamp"]
+            trainer.restore(checkpoint if unchanged else read_checkpoint(folder.last))
         folder.write_text(".hydra/config.yaml", _yaml(config.model_dump()))
         task = config.env.id or config.dataset
         log.info(f"Training on {task} for {config.total_steps:,} steps in {folder.path}")

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+from softq_torch.agent.agent import Agent
+from softq_torch.agent.temperature import AutoTemperature
+from softq_torch.behaviors.basic import Behavior
 from softq_torch.envs.collector import Collector
 from softq_torch.losses.diagnostics import Target
-from softq_torch.policies.agent import Agent
-from softq_torch.policies.behaviors import Behavior
-from softq_torch.policies.temperature import AutoTemperature
 from softq_torch.replay.dataset import Dataset
 
 

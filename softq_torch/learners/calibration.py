@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from softq_torch.agent.agent import Agent
+from softq_torch.agent.temperature import AutoTemperature
 from softq_torch.envs.observations import Observations
 from softq_torch.networks.inputs import ImageInput, VectorInput
-from softq_torch.policies.agent import Agent
-from softq_torch.policies.temperature import AutoTemperature
 from softq_torch.replay.buffer import SequenceBuffer
 
 # Reward units per unit of the network's output, as multiples of the scale of returns.
@@ -28,12 +28,11 @@ class Calibration:
         self, agent: Agent, temperature: AutoTemperature | None, gamma: float, num_envs: int
     ) -> None:
         self._agent, self._temperature, self._gamma = agent, temperature, gamma
-        self._scale_values = agent.blueprint["network"]["scale_values"]
         parts = zip(agent.observations.leaves, agent.inputs.parts, strict=True)
         self._inputs = [
             (leaf, part)
             for leaf, part in parts
-            if agent.blueprint["network"]["normalize_observations"]
+            if agent.settings.normalize_observations
             and (isinstance(part, VectorInput) or (leaf.kind == "image" and leaf.dtype != "bool"))
         ]
         self._running_returns = np.zeros(num_envs)
@@ -82,11 +81,11 @@ class Calibration:
             spread = (sums["squared_returns"] / sums["steps"]) ** 0.5
             self.return_scale = max(spread, sums["rewards"] / sums["rewarded"])
             self.reward_scale = max(sums["rewards"] / sums["steps"], 0.02 * self.return_scale)
-        if self._scale_values:
+        if agent.settings.scale_values:
             agent.value_offset.fill_(sums.get("returns", 0) / max(sums.get("steps", 0), 1))
             agent.value_gain.fill_(_VALUE_GAIN * self.return_scale)
             shared_gain = self._shared_gain * self.return_scale
-            agent.advantage_gain.fill_(shared_gain if agent.head == "shared" else self.reward_scale)
+            agent.advantage_gain.fill_(agent.head.advantage_unit(shared_gain, self.reward_scale))
         if self._temperature:
             agent.tau.copy_(self._temperature.tau(self.reward_scale))
         for leaf, part in self._inputs if sums else ():

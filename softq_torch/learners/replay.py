@@ -4,15 +4,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from softq_torch.agent.acting import host_logits
 from softq_torch.envs.observations import Observations
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.learners.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
-from softq_torch.policies.acting import host_logits
-from softq_torch.ranges import Count, Natural, NonNegative
 from softq_torch.replay.buffer import Batch, SequenceBuffer, rows_to_fill
 from softq_torch.replay.dataset import Dataset
+from softq_torch.support.ranges import Count, Natural, NonNegative
 
 # Scales are refitted this often, and the statistics read from the buffer in one go.
 _CALIBRATE_EVERY_STEPS = 256

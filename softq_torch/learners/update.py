@@ -5,14 +5,14 @@ from typing import Any, Literal, NotRequired, TypedDict
 import torch
 from torch import Tensor
 
+from softq_torch.agent.agent import Agent
 from softq_torch.learners.base import Parts
 from softq_torch.learners.calibration import Calibration
 from softq_torch.learners.metrics import batch_metrics
 from softq_torch.learners.optimizer import Optimizer, flatten_in_place
 from softq_torch.losses import td_loss
-from softq_torch.policies.agent import Agent
-from softq_torch.ranges import Count, Fraction, Positive, Rate
 from softq_torch.replay.buffer import Batch
+from softq_torch.support.ranges import Count, Fraction, Positive, Rate
 
 # Adapting τ takes as many operations as the target does, and τ moves slowly.
 _ADAPT_EVERY_UPDATES = 8

@@ -15,7 +15,7 @@ from softq_torch.networks.inputs import (
     tensors_of,
 )
 from softq_torch.networks.mlp import MLP
-from softq_torch.ranges import Count, Natural
+from softq_torch.support.ranges import Count, Natural
 
 Layers = Sequence[tuple[Count, Count, Count]]  # channels, kernel size and stride of each
 

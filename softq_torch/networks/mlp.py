@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.networks.inputs import Features, InputShape, flattened, shapes_of, tensors_of
-from softq_torch.ranges import Count
+from softq_torch.support.ranges import Count
 
 
 class MLP(nn.Module):

@@ -1,12 +1,13 @@
-"""The agent, and its priors, behaviours and temperature.
+"""A trained policy outside the trainer.
 
-Configs and checkpoints name these classes, so each keeps its place here.
+Configs and checkpoints name the classes of ``behaviors/`` and ``priors/`` by their place here.
 """
 
-from softq_torch.policies.behaviors import Boltzmann, EpsilonGreedy, Persistent, Uniform
-from softq_torch.policies.checkpoint_prior import CheckpointPrior
-from softq_torch.policies.priors import ClonedPrior, FixedPrior, TrailingPrior, UniformPrior
-from softq_torch.policies.traced_prior import TracedPrior
+from softq_torch.behaviors.basic import Boltzmann, EpsilonGreedy, Uniform
+from softq_torch.behaviors.persistent import Persistent
+from softq_torch.priors.basic import ClonedPrior, FixedPrior, TrailingPrior, UniformPrior
+from softq_torch.priors.checkpoint import CheckpointPrior
+from softq_torch.priors.traced import TracedPrior
 
 __all__ = [
     "Boltzmann",

@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from softq_torch.agent.agent import Agent
 from softq_torch.errors import import_extra
-from softq_torch.files import replacing
-from softq_torch.policies.agent import Agent, policy_logits
+from softq_torch.support.files import replacing
 
 OUTPUTS = ["action", "q_values", "probabilities"]
 
@@ -24,9 +24,7 @@ class _Standalone(nn.Module):
 
     def forward(self, *arrays: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         observations = dict(zip(self._names, arrays, strict=True))
-        # From the preferences, as in acting: adding V would round away the smallest gaps.
-        preferences, log_prior = self.agent.preferences(observations)
-        logits = policy_logits(preferences, self.agent.tau, log_prior)
+        logits = self.agent.logits(observations)  # not from Q: V would round away the smallest gaps
         return self.table[logits.argmax(-1)], self.agent(observations)[0], logits.softmax(-1)
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from softq_torch.agent.acting import host_logits, to_device
+from softq_torch.agent.agent import Agent
+from softq_torch.behaviors.sampling import draw, softmax
 from softq_torch.envs.observations import MASK, Observations
-from softq_torch.policies.acting import draw, host_logits, softmax, to_device
-from softq_torch.policies.agent import Agent
 
 
 class Policy:

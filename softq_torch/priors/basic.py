@@ -1,7 +1,6 @@
-"""Priors: the paper's default policy πd."""
+"""What a prior is, and those that are built from their settings alone."""
 
 import copy
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from softq_torch.errors import UserError
 from softq_torch.losses.soft import normalize_log_prior, soft_maximum
 from softq_torch.losses.steps import at_actions
 from softq_torch.networks.inputs import Features
-from softq_torch.ranges import NonNegative, Rate
+from softq_torch.support.ranges import NonNegative, Rate
 
 
 class Percept(NamedTuple):
@@ -106,12 +105,3 @@ class ClonedPrior(Prior):
 def with_floor(probabilities: Tensor, floor: float) -> Tensor:
     """Return the logarithm of a mixture in which the uniform policy has the weight ``floor``."""
     return ((1 - floor) * probabilities + floor / probabilities.shape[-1]).log()
-
-
-def masked(logits: Tensor | None, allowed: Tensor) -> Tensor:
-    """Give illegal actions no mass. If that leaves none at all, the legal ones are equal."""
-    uniform = torch.where(allowed, 0.0, -math.inf)
-    if logits is None:
-        return uniform
-    logits = logits + uniform
-    return torch.where(logits.isneginf().all(-1, keepdim=True), uniform, logits)

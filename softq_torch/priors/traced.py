@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, fx, nn
 
 from softq_torch.errors import UserError
-from softq_torch.policies.priors import Percept, Prior
+from softq_torch.priors.basic import Percept, Prior
 
 _OF_PYTHON = {
     name: getattr(operator, name) for name in ("getitem", "add", "sub", "mul", "floordiv")

@@ -11,8 +11,8 @@ from torch import Tensor
 from softq_torch.envs.collector import Transition
 from softq_torch.envs.observations import MASK, Observations
 from softq_torch.losses import Steps
-from softq_torch.memory import require_memory
 from softq_torch.replay.dataset import Dataset
+from softq_torch.support.capacity import require_memory
 
 Layout = Mapping[str, tuple[tuple[int, ...], str]]
 

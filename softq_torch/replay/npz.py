@@ -8,8 +8,8 @@ import numpy as np
 
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import MASK, Observations, ObservationSpec
-from softq_torch.files import FORMAT_VERSION, replacing
 from softq_torch.replay.dataset import Episodes, bad_data
+from softq_torch.support.files import FORMAT_VERSION, replacing
 
 _STORED = "observations"  # what the file calls "obs"
 

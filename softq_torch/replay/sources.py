@@ -9,9 +9,9 @@ from gymnasium import spaces
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import MASK, ObservationSpec
 from softq_torch.errors import UserError, import_extra
-from softq_torch.files import expand_home
 from softq_torch.replay.dataset import Episodes, bad_data
 from softq_torch.replay.npz import checked_steps, read_npz
+from softq_torch.support.files import expand_home
 
 
 def read_episodes(source: str, action_bins: int | None) -> Episodes:

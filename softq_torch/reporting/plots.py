@@ -23,8 +23,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from softq_torch.files import replacing
 from softq_torch.reporting.statistics import INTERQUARTILE_MEAN, bootstrap_interval, trimmed_mean
+from softq_torch.support.files import replacing
 
 Curve = tuple[ArrayLike, ArrayLike]  # one seed's x and y
 

@@ -13,8 +13,8 @@ from annotated_types import Le
 from pydantic import BaseModel, FiniteFloat, ValidationError
 
 from softq_torch.errors import UserError
-from softq_torch.files import FORMAT_VERSION
 from softq_torch.reporting.text import printable, value_text
+from softq_torch.support.files import FORMAT_VERSION
 
 _RESULT, _CONFIG, _OVERRIDES = "result.json", ".hydra/config.yaml", ".hydra/overrides.yaml"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # several times faster, where it is built
@@ -65,7 +65,7 @@ def read_runs(root: Path) -> list[Run]:
     """Return every run under ``root`` in the order of their paths, the damaged ones too."""
     if not os.path.isdir(root):  # noqa: PTH112, as Path.is_dir raises where this says no
         raise UserError(f"runs={printable(str(root))} is not a folder. Give one that holds runs.")
-    runs = list(_search(root))
+    runs = list(_find(root))
     if not runs:
         raise UserError(
             f"runs={printable(str(root))} holds no run: no folder in it has a {_RESULT} or a "
@@ -74,7 +74,7 @@ def read_runs(root: Path) -> list[Run]:
     return sorted(runs, key=lambda run: run.name)
 
 
-def _search(root: Path) -> Iterator[Run]:
+def _find(root: Path) -> Iterator[Run]:
     def name(folder: str) -> str:
         return printable(str(Path(folder).relative_to(root)))
 

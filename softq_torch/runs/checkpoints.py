@@ -7,28 +7,30 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from softq_torch import storage
+from softq_torch.agent.agent import Agent
 from softq_torch.errors import DivergedError, UserError
-from softq_torch.files import expand_home
-from softq_torch.policies.agent import Agent
 from softq_torch.policies.policy import Policy, restore_agent, store_agent
 from softq_torch.runs.folder import RunFolder
+from softq_torch.support import storage
+from softq_torch.support.files import expand_home
 
 log = logging.getLogger(__name__)
 
 
 class Checkpoints:
+    """``config`` is stored as it is, so that each file can tell how it was made."""
+
     def __init__(self, folder: RunFolder, config: Mapping[str, Any], keep_replay: bool) -> None:
-        self._folder, self._config, self._keep_replay = folder, config, keep_replay
+        self.folder, self.config, self._keep_replay = folder, config, keep_replay
         self._replay_name: str | None = None
 
     def save_best(self, policy: Agent, steps: int, score: float | None) -> None:
-        storage.save(self._common(policy, steps) | {"score": score}, self._folder.best)
+        storage.save(self._common(policy, steps) | {"score": score}, self.folder.best)
 
     def best_score(self) -> float | None:
         """Read from the file, which after a kill may be newer than ``last.pt``."""
         with suppress(UserError):
-            return storage.load(self._folder.best)["score"]
+            return storage.load(self.folder.best)["score"]
         return None
 
     def save_last(self, policy: Agent, steps: int, training: dict[str, Any]) -> None:
@@ -40,10 +42,10 @@ class Checkpoints:
         elif replay is not None:
             # Two names in turn: last.pt's own replay stays whole until last.pt is replaced.
             name = "replay-b.pt" if self._replay_name == "replay-a.pt" else "replay-a.pt"
-            storage.save({"steps": steps, "replay": replay}, self._folder.checkpoints / name)
-        storage.save(content | {"training": training, "replay_file": name}, self._folder.last)
+            storage.save({"steps": steps, "replay": replay}, self.folder.checkpoints / name)
+        storage.save(content | {"training": training, "replay_file": name}, self.folder.last)
         self._replay_name = name
-        for file in self._folder.checkpoints.glob("replay-*"):
+        for file in self.folder.checkpoints.glob("replay-*"):
             if file.name != name:
                 file.unlink()
 
@@ -55,7 +57,7 @@ class Checkpoints:
             if checkpoint.get("replay_dropped"):
                 log.warning("The replay was not saved (checkpoint.replay=false), so it refills.")
             return training
-        path = self._folder.checkpoints / Path(self._replay_name).name
+        path = self.folder.checkpoints / Path(self._replay_name).name
         if not path.exists():
             log.warning(f"The replay's file {path} is missing, so the replay refills.")
             return training
@@ -70,7 +72,7 @@ class Checkpoints:
     def _common(self, policy: Agent, steps: int) -> dict[str, Any]:
         if not policy.is_sane():
             raise DivergedError
-        return {"config": dict(self._config), "steps": steps, "policy": store_agent(policy)}
+        return {"config": dict(self.config), "steps": steps, "policy": store_agent(policy)}
 
 
 def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:

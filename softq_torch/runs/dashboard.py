@@ -5,7 +5,7 @@ import os
 import socket
 import textwrap
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,8 @@ from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from softq_torch.files import write_failure
+from softq_torch.agent.agent import Agent
+from softq_torch.support.files import write_failure
 
 FINAL_SCORE = "final/mean_return"
 _EVENT_FILES = "events.out.tfevents.*"
@@ -116,6 +117,10 @@ class Dashboard:
             self._records.flush()
         except OSError as error:
             raise write_failure(self._path, error) from None
+
+
+# Adds to the dashboard at each evaluation, given the policy and the step.
+Monitor = Callable[[Agent, Dashboard, int], None]
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

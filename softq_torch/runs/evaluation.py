@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from softq_torch.agent.acting import host_logits
+from softq_torch.agent.agent import Agent
+from softq_torch.behaviors import sampling
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector, Transition
 from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.vector import Envs
-from softq_torch.policies import acting
-from softq_torch.policies.agent import Agent
 from softq_torch.runs.randomness import seeded_globals
 from softq_torch.runs.stop import StopRequest
 
@@ -97,13 +98,13 @@ class Evaluator:
         self, agent: Agent, collector: Collector, rng: np.random.Generator
     ) -> Iterator[Transition]:
         def act(observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            logits, epsilon = acting.host_logits(agent, observations), self._settings.epsilon
+            logits, epsilon = host_logits(agent, observations), self._settings.epsilon
             if self._settings.greedy:  # the first of equals, as Policy.act takes
                 policy = (np.arange(logits.shape[1]) == logits.argmax(-1)[:, None]).astype(float)
             else:
-                policy = acting.softmax(logits)
-            policy = (1 - epsilon) * policy + epsilon * acting.uniform_over_allowed(logits)
-            return acting.draw_with_log_prob(policy, rng)
+                policy = sampling.softmax(logits)
+            policy = (1 - epsilon) * policy + epsilon * sampling.uniform_over_allowed(logits)
+            return sampling.draw_with_log_prob(policy, rng)
 
         remaining = self._quotas.copy()
         while remaining.any():

@@ -8,13 +8,12 @@ import gymnasium as gym
 import numpy as np
 import torch
 
+from softq_torch.agent.acting import to_device
+from softq_torch.agent.agent import Agent
 from softq_torch.envs.observations import MASK, Observations
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.losses.soft import normalize_log_prior
-from softq_torch.policies.acting import to_device
-from softq_torch.policies.agent import Agent
-from softq_torch.runs.dashboard import Dashboard
-from softq_torch.runs.trainer import Monitor
+from softq_torch.runs.dashboard import Dashboard, Monitor
 from softq_torch.tabular import FiniteMDP, soft_value_iteration
 
 log = logging.getLogger(__name__)

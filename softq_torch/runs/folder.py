@@ -9,7 +9,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from softq_torch.errors import UserError
-from softq_torch.files import FORMAT_VERSION, replacing, write_failure
+from softq_torch.support.files import FORMAT_VERSION, replacing, write_failure
 
 
 class RunFolder:
@@ -22,6 +22,11 @@ class RunFolder:
 
     def holds_run(self) -> bool:
         return any(file.exists() for file in (self.last, self.best, self.result))
+
+    def stamp(self) -> tuple[int, int] | None:
+        """Return what changes whenever ``last.pt`` is replaced."""
+        status = self.last.stat() if self.last.exists() else None
+        return status and (status.st_ino, status.st_mtime_ns)
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -8,7 +8,7 @@ from typing import Any
 
 class History:
     def __init__(self, env_id: str | None, seed: int) -> None:
-        self._identity = {"env_id": env_id, "seed": seed}
+        self._env_id, self.seed = env_id, seed
         self.evals: list[dict[str, float]] = []
         self.latest_score: dict[str, float] | None = None
         self._banked_seconds = 0.0
@@ -41,7 +41,8 @@ class History:
     def result(self, status: str, steps: int, updates: int) -> dict[str, Any]:
         return {
             "status": status,
-            **self._identity,
+            "env_id": self._env_id,
+            "seed": self.seed,
             "steps": steps,
             "updates": updates,
             "train_seconds": self.train_seconds,

@@ -1,6 +1,6 @@
 """The training loop, and what it does now and then: log, evaluate, checkpoint."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,18 +10,14 @@ import numpy as np
 from softq_torch.envs.collector import Collector
 from softq_torch.errors import DivergedError, UserError
 from softq_torch.learners.base import Learner
-from softq_torch.policies.agent import Agent
 from softq_torch.runs import randomness
 from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.console import Progress
-from softq_torch.runs.dashboard import FINAL_SCORE, Dashboard
+from softq_torch.runs.dashboard import FINAL_SCORE, Dashboard, Monitor
 from softq_torch.runs.evaluation import Evaluator
-from softq_torch.runs.folder import RunFolder
 from softq_torch.runs.history import History
 from softq_torch.runs.stop import StopRequest
 
-# Adds to the dashboard at each evaluation, given the policy and the step.
-Monitor = Callable[[Agent, Dashboard, int], None]
 # Gets the latest scalars at each log and evaluation. Returning False stops the run.
 Callback = Callable[[dict[str, float]], bool | None]
 
@@ -38,28 +34,36 @@ class Periodic:
         return self.every_steps > 0 and steps // self.every_steps > self.done_at // self.every_steps
 
 
-class Trainer:
-    """Runs a learner in a folder. ``config`` is the plain form of the run's config."""
+@dataclass(frozen=True)
+class Schedule:
+    """In env steps. An interval of 0 leaves only the end."""
 
+    total_steps: int
+    log_every_steps: int
+    eval_every_steps: int
+    checkpoint_every_steps: int
+
+
+class Trainer:
     def __init__(
         self,
-        config: Mapping[str, Any],
-        folder: RunFolder,
+        schedule: Schedule,
+        checkpoints: Checkpoints,
+        history: History,
         learner: Learner,
         collector: Collector | None,
         evaluator: Evaluator | None,
         monitors: Sequence[Monitor] = (),
         callback: Callback | None = None,
     ) -> None:
-        self._config, self._folder, self._learner = config, folder, learner
+        self._schedule, self._checkpoints, self._history = schedule, checkpoints, history
+        self._folder, self._learner = checkpoints.folder, learner
         self._collector, self._evaluator = collector, evaluator
         self._monitors, self._callback = monitors, callback
-        self._checkpoints = Checkpoints(folder, config, config["checkpoint"]["replay"])
-        self._history = History(config["env"]["id"], config["seed"])
         self._tasks = {
-            "log": Periodic(config["log"]["every_steps"], self._log),
-            "eval": Periodic(config["eval"]["every_steps"], self._evaluate),
-            "checkpoint": Periodic(config["checkpoint"]["every_steps"], self._save),
+            "log": Periodic(schedule.log_every_steps, self._log),
+            "eval": Periodic(schedule.eval_every_steps, self._evaluate),
+            "checkpoint": Periodic(schedule.checkpoint_every_steps, self._save),
         }
         self._best_score: float | None = None
         self._event_files: dict[str, int] | None = None
@@ -84,8 +88,10 @@ class Trainer:
             self._event_files = {}
             self._checkpoints.save_last(self._learner.policy, steps, self._state({}, None))
         self._folder.result.unlink(missing_ok=True)
-        self._dashboard = Dashboard(self._folder.path, self._config, steps, self._event_files)
-        self._progress = Progress(steps, self._config["total_steps"])
+        self._dashboard = Dashboard(
+            self._folder.path, self._checkpoints.config, steps, self._event_files
+        )
+        self._progress = Progress(steps, self._schedule.total_steps)
         try:
             with closing(self._dashboard), closing(self._progress):
                 with self._history.clock(running=True):
@@ -102,7 +108,7 @@ class Trainer:
         return result
 
     def _loop(self) -> None:
-        learner, stop, total_steps = self._learner, self._stop, self._config["total_steps"]
+        learner, stop, total_steps = self._learner, self._stop, self._schedule.total_steps
         self._run_due_tasks()  # those that an interruption put off
         while learner.steps < total_steps and not stop.requested:
             learner.advance()
@@ -116,7 +122,7 @@ class Trainer:
 
     def _conclude(self) -> dict[str, Any]:
         steps = self._learner.steps
-        complete = steps >= self._config["total_steps"]
+        complete = steps >= self._schedule.total_steps
         if complete and self._tasks["log"].done_at < steps:
             self._log()
         if complete and self._tasks["eval"].done_at < steps:
@@ -149,7 +155,7 @@ class Trainer:
     def _evaluate(self) -> None:
         steps, policy = self._learner.steps, self._learner.policy
         with self._history.clock(running=False):
-            seed = randomness.derive_seed(self._config["seed"], "evaluation", steps)
+            seed = randomness.derive_seed(self._history.seed, "evaluation", steps)
             score = self._evaluator(policy, seed, self._stop) if self._evaluator else None
             if self._evaluator and score is None:
                 return  # interrupted, and still due

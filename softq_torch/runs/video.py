@@ -13,14 +13,13 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
+from softq_torch.agent.agent import Agent
 from softq_torch.envs.observations import MASK
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError, import_extra
-from softq_torch.files import replacing
-from softq_torch.policies.agent import Agent
 from softq_torch.policies.policy import Policy
-from softq_torch.runs.dashboard import Dashboard
-from softq_torch.runs.trainer import Monitor
+from softq_torch.runs.dashboard import Dashboard, Monitor
+from softq_torch.support.files import replacing
 
 MOST_FRAMES = 1000
 _LONG_SIDE = 400  # pixels

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from softq_torch.errors import UserError
-from softq_torch.files import FORMAT_VERSION, replacing
+from softq_torch.support.files import FORMAT_VERSION, replacing
 
 _PRODUCT = "softq_torch"
 

@@ -1,1 +1,1 @@
-"""Many runs from one command: a grid or a search, on any of Hydra's launchers."""
+"""Many runs from one command: a grid or tuning, on any of Hydra's launchers."""

@@ -9,8 +9,8 @@ from typing import Any
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
 from softq_torch.config.overrides import key_of
-from softq_torch.config.sweeps.sweep import Sweep, describe, say
 from softq_torch.errors import UserError
+from softq_torch.sweeps.sweep import Sweep, describe, say
 
 _LONGEST_NAME = 120
 
@@ -38,7 +38,7 @@ class GridSweeper(Sweep):
             if override.is_interval_sweep():
                 raise UserError(
                     f"{override.input_line}: a grid cannot cover an interval. "
-                    "List the values, or search with hydra/sweeper=optuna."
+                    "List the values, or tune with hydra/sweeper=optuna."
                 )
         swept = {override.key_or_group for override in overrides if override.is_sweep_override()}
         [combinations] = BasicSweeper.split_arguments(overrides, None)

@@ -21,10 +21,10 @@ from typing import Any, Literal, TextIO
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from softq_torch.config.devices import sharing_gpus
 from softq_torch.config.job import Job
-from softq_torch.config.launch import launch
 from softq_torch.errors import UserError, import_extra
+from softq_torch.launch.devices import sharing_gpus
+from softq_torch.launch.start import launch
 from softq_torch.runs.stop import ignore_stop_signals
 
 _POLL_SECONDS = 0.2

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from hydra.core.plugins import Plugins
 
-from softq_torch.config.sweeps.grid import GridSweeper
-from softq_torch.config.sweeps.ray_launcher import RayLauncher
-from softq_torch.config.sweeps.search import OptunaSweeper
 from softq_torch.errors import require_extra
+from softq_torch.sweeps.grid import GridSweeper
+from softq_torch.sweeps.ray_launcher import RayLauncher
+from softq_torch.sweeps.tuning import OptunaSweeper
 
 _SUBMITIT = "hydra_plugins.hydra_submitit_launcher", "submitit"
 _EXTRAS = {

@@ -18,9 +18,9 @@ from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from softq_torch.config.devices import usable_cores
-from softq_torch.config.sweeps.job_process import Report
 from softq_torch.errors import UserError, import_extra
+from softq_torch.launch.devices import usable_cores
+from softq_torch.sweeps.job_process import Report
 
 _RAY_RESOLUTION = 10_000  # Ray counts resources in ten-thousandths
 

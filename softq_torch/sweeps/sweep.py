@@ -1,4 +1,4 @@
-"""What a grid and a search have in common: checking jobs, the folder, launching and stopping."""
+"""What a grid and tuning have in common: checking jobs, the folder, launching and stopping."""
 
 import logging
 import shlex
@@ -18,13 +18,13 @@ from hydra.plugins.sweeper import Sweeper
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, OmegaConf
 
-from softq_torch.config.devices import usable_cores
 from softq_torch.config.job import Job
 from softq_torch.config.overrides import key_of, prepare
-from softq_torch.config.sweeps.job_process import Report, RunJob
 from softq_torch.errors import UserError
+from softq_torch.launch.devices import usable_cores
 from softq_torch.runs.console import printing_messages
 from softq_torch.runs.stop import ignore_stop_signals, stop_on_signals
+from softq_torch.sweeps.job_process import Report, RunJob
 
 log = logging.getLogger(__name__)
 

@@ -1,4 +1,4 @@
-"""Hyperparameter search with Optuna.
+"""Hyperparameter tuning with Optuna.
 
 Hydra's own Optuna sweeper needs either Optuna 2 or a pre-release of Hydra.
 """
@@ -12,10 +12,10 @@ from pydantic import BaseModel
 
 from softq_torch.config.overrides import key_of
 from softq_torch.config.schema import Section
-from softq_torch.config.sweeps.sweep import Sweep, describe, say
 from softq_torch.config.validation import validate_section
 from softq_torch.errors import UserError, import_extra
-from softq_torch.ranges import Count, Natural
+from softq_torch.support.ranges import Count, Natural
+from softq_torch.sweeps.sweep import Sweep, describe, say
 
 # These may change when a study is continued, since its scores stay comparable.
 _INCIDENTAL = "resume", "device", "threads"
@@ -103,7 +103,7 @@ class OptunaSweeper(Sweep):
         journal = storages.journal.JournalFileBackend(str(self.folder / "study.log"))
         study = self._optuna.create_study(
             storage=storages.JournalStorage(journal),
-            study_name="search",
+            study_name="search",  # as stored studies have it
             direction="maximize",
             load_if_exists=True,
         )

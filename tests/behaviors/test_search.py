@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from softq_torch.behaviors.search import Search
 from softq_torch.policies import Persistent
-from softq_torch.policies.search import Search
-from tests.support import built_learner
+from tests.helpers import built_learner
 
 FAILURE, SUCCESS = [-1, -1, -1], [-1, -1]
 

@@ -1,7 +1,7 @@
 import pytest
 
 from softq_torch import UserError
-from softq_torch.config.python_api import compose_job
+from softq_torch.config.job import compose_job
 
 TEXT = "# @package _global_\n# café\ngamma: 0.9\nlearner:\n  lr: 1e-3\nenv:\n  kwargs:\n    a: 1\n"
 

@@ -4,10 +4,9 @@ import pytest
 
 from softq_torch import UserError
 from softq_torch.config.files import CONF_DIR
+from softq_torch.config.job import compose_job
 from softq_torch.config.overrides import CHOICES
-from softq_torch.config.python_api import compose_job
-from softq_torch.memory import container_limits
-from tests.support import ROOT
+from tests.helpers import ROOT
 
 OPTIONS = [
     f"{group}={file.stem}" for group in CHOICES for file in sorted((CONF_DIR / group).iterdir())
@@ -108,15 +107,3 @@ def test_numbers_may_be_written_with_an_exponent():
 def test_a_preset_can_be_run_with_another_option():
     config = compose_job(["experiment=minatar", "target=one_step", "behavior=boltzmann"]).config()
     assert list(config.target) == list(config.behavior) == ["_target_"]
-
-
-@pytest.mark.parametrize(
-    ("membership", "file"),
-    [("0::/job/step", "job/memory.max"), ("4:cpu,memory:/job", "memory/memory.limit_in_bytes")],
-)
-def test_a_containers_memory_limit_is_found(tmp_path, membership, file):
-    contents = {"proc/self/cgroup": membership, f"sys/fs/cgroup/{file}": "1000\n"}
-    for name, text in (contents | {"sys/fs/cgroup/job/step/memory.max": "max\n"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert list(container_limits(tmp_path)) == [1000]

@@ -5,7 +5,7 @@ import pytest
 from softq_torch import UserError
 from softq_torch.envs.observations import ObservationSpec
 from tests import toys
-from tests.support import built_learner, same_weights, toy
+from tests.helpers import built_learner, same_weights, toy
 
 
 @pytest.mark.parametrize("name", toys.OBSERVATION_SPACES)

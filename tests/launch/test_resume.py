@@ -6,10 +6,12 @@ import pytest
 import torch
 
 import softq_torch
-from benchmarks.kills import kill_and_compare, logged_steps
+from benchmarks.faults.kills import kill_and_compare, logged_steps
 from softq_torch import UserError
+from softq_torch.config.job import compose_job
+from softq_torch.launch.start import launch
 from softq_torch.runs.folder import RunFolder
-from tests.support import checkpoint, same_weights, stop_at, toy
+from tests.helpers import checkpoint, same_weights, stop_at, toy
 
 OFTEN = "log.every_steps=40", "eval.every_steps=200", "total_steps=600"
 
@@ -117,6 +119,13 @@ def test_resume_auto_starts_a_run_and_continues_it(train, tmp_path):
     command = *OFTEN, "resume=auto", f"hydra.run.dir={tmp_path / 'job'}"
     train(*command, callback=stop_at(200))
     assert same_weights(train(*command)[1]["run_dir"], train(*OFTEN)[1]["run_dir"])
+
+
+def test_a_resume_reads_last_pt_once(train, monkeypatch):
+    run_dir, read, load = train(*OFTEN, callback=stop_at(80))[1]["run_dir"], [], torch.load
+    monkeypatch.setattr(torch, "load", lambda path, **k: read.append(path.name) or load(path, **k))
+    assert launch(compose_job([f"resume={run_dir}"])).result["status"] == "finished"
+    assert read.count("last.pt") == 1
 
 
 def test_two_trainers_cannot_write_one_run(train):

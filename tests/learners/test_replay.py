@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 import torch
 
-from softq_torch import losses
 from softq_torch.config.files import CONF_DIR
-from softq_torch.policies.temperature import AutoTemperature
-from tests.support import built_learner, toy
+from tests.helpers import built_learner, toy
 
 TARGETS = sorted(path.stem for path in (CONF_DIR / "target").iterdir())
 
@@ -35,7 +33,7 @@ def test_updates_run_on_the_meta_device(overrides, monkeypatch):
     """A stray CPU tensor, or any read of a value, is an error there."""
     with built_learner(*overrides) as (on_cpu, _):
         batch = warmed_up(on_cpu).buffer.sample(4, 4, torch.device("meta"))
-    monkeypatch.setattr("softq_torch.config.build.choose_device", torch.device)
+    monkeypatch.setattr("softq_torch.launch.build.choose_device", torch.device)
     with built_learner(*overrides, "device=meta") as (learner, _):
         for _ in range(8):  # far enough to adapt tau
             learner.update(batch, steps=10_000)
@@ -66,20 +64,6 @@ def test_scaling_the_rewards_scales_q_and_tau_and_changes_nothing_else(train, sc
         return np.append(policy.q_values(np.full(4, 0.01)), scalars["policy/tau"]) / factor
 
     assert learned(scale) == pytest.approx(learned(1.0), rel=1e-3)
-
-
-def test_an_automatic_tau_reaches_its_target_kl_or_stops_at_a_bound():
-    q = torch.tensor([[0.0, 1.0]])
-    for bounds, reached in ((0.01, 10), True), ((2, 10), False):
-        temperature = AutoTemperature(0.5, *bounds, torch.device("cpu"))
-        for _ in range(400):
-            temperature.adapt(q, temperature.tau(1.0), None)
-        if reached:
-            assert losses.kl_to_prior(q, temperature.tau(1.0)).item() == pytest.approx(
-                np.log(2) / 2, rel=1e-3
-            )
-        else:
-            assert temperature.tau(1.0).item() == pytest.approx(2)
 
 
 @pytest.mark.parametrize("kind", ["hard", "polyak"])

@@ -1,9 +1,7 @@
 import shutil
 import sys
 
-import gymnasium as gym
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 
@@ -11,10 +9,7 @@ import softq_torch
 from softq_torch import UserError
 from softq_torch.losses import boltzmann_policy
 from softq_torch.policies import TracedPrior
-from softq_torch.policies.onnx_export import export_onnx
-from softq_torch.policies.policy import restore_agent
-from tests import toys
-from tests.support import built_learner, checkpoint, toy
+from tests.helpers import built_learner
 
 OBSERVATION = np.array([0.1, -0.2, 0.03, 0.4], np.float32)
 
@@ -95,42 +90,3 @@ def test_the_trailing_prior_catches_up_with_the_policy_without_moving_it():
         later_policy, later_prior = policy_and_prior()
         assert torch.allclose(later_policy, policy, atol=1e-4)
         assert torch.allclose(later_prior, 0.98 * policy + 0.01, atol=1e-4)
-
-
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    ("overrides", "space"),
-    [
-        (["prior._target_=tests.toys.lean", "tau=0.3"], None),
-        ([*toy("Spaces", observations="nested", actions="multi_discrete"), "prior=ema"], "nested"),
-        (["network=linear"], None),
-        (["env.id=FrozenLake-v1", "network=table", "env.num_envs=4"], "own"),
-        (["env.id=MinAtar/Breakout-v1", "eval.max_episode_steps=20"], "own"),
-        ([*toy("Masked"), "prior=fixed", "prior.probs=[0,1,2]", "tau=0"], "masked"),
-    ],
-)
-def test_onnx_runtime_gives_the_loaded_policys_answers(train, tmp_path, overrides, space):
-    policy, result = train(*overrides)
-    agent = restore_agent(checkpoint(result["run_dir"])["policy"])
-    export_onnx(agent, tmp_path / "policy.onnx")
-    session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
-    cases = [{"obs": sign * OBSERVATION} for sign in (1, -1, 2, -3, 0)]
-    if space == "nested":
-        cases = [{"obs": toys.OBSERVATION_SPACES[space].sample()} for _ in range(5)]
-    if space == "own":
-        observations = gym.make(result["env_id"]).observation_space
-        observations.seed(0)
-        cases = [{"obs": observations.sample()} for _ in range(5)]
-    if space == "masked":
-        cases = [
-            {"obs": t, "mask": mask} for t, mask in enumerate([[0, 1, 1], [1, 1, 0], [1, 0, 0]])
-        ]
-    rows = [agent.observations.encode(c["obs"], {"action_mask": c.get("mask")}) for c in cases]
-    for count in 1, len(cases):
-        outputs = session.run(
-            None, {k: np.stack([row[k] for row in rows[:count]]) for k in rows[0]}
-        )
-        for case, action, q, probabilities in zip(cases[:count], *outputs, strict=True):
-            assert np.array_equal(action, policy.act(**case))
-            assert q == pytest.approx(policy.q_values(**case), abs=1e-4)
-            assert probabilities == pytest.approx(policy.probabilities(**case), abs=1e-4)

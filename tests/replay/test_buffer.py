@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from softq_torch.envs.collector import Transition
 from softq_torch.replay.buffer import SequenceBuffer
-from tests.support import built_learner, toy
+from tests.helpers import built_learner, toy
 
 CPU = torch.device("cpu")
 

@@ -7,7 +7,7 @@ import softq_torch
 from softq_torch import UserError
 from softq_torch.replay.dataset import Dataset
 from softq_torch.replay.sources import read_episodes, specs_of
-from tests.support import built_learner, same_weights, stop_at, toy
+from tests.helpers import built_learner, same_weights, stop_at, toy
 
 # Three episodes: one terminates, one just stops, and one is truncated.
 ARRAYS = {

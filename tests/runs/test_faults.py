@@ -9,7 +9,7 @@ import torch
 
 import softq_torch
 from softq_torch import UserError
-from tests.support import checkpoint, toy
+from tests.helpers import checkpoint, toy
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -14,7 +14,7 @@ import softq_torch
 from softq_torch import UserError
 from softq_torch.evaluate import EvaluateArguments, evaluate
 from tests import toys
-from tests.support import checkpoint, same_weights, toy
+from tests.helpers import checkpoint, same_weights, toy
 
 
 def test_a_run_leaves_its_files(train):

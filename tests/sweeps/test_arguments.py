@@ -6,9 +6,9 @@ from filelock import FileLock
 
 from softq_torch import UserError
 from softq_torch.config.command_line import run_train_command
-from softq_torch.config.python_api import compose_job
+from softq_torch.config.job import compose_job
 from softq_torch.config.schema import GROUPS
-from softq_torch.config.sweeps.grid import folder_name
+from softq_torch.sweeps.grid import folder_name
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from softq_torch.config.sweeps.ray_launcher import share_of
+from softq_torch.sweeps.ray_launcher import share_of
 from tests.sweeps.project import PATIENCE_SECONDS, assert_same_run
 
 GOOD = "env.kwargs.fault=none,seed=1"

@@ -6,7 +6,7 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 
 from tests.sweeps.project import PATIENCE_SECONDS
 
-SEARCH = "hydra/sweeper=optuna", "target.lam=interval(0,1)", "learner.lr=0.001,1e30"
+TUNING = "hydra/sweeper=optuna", "target.lam=interval(0,1)", "learner.lr=0.001,1e30"
 
 
 def trials(project):
@@ -16,15 +16,15 @@ def trials(project):
 
 def test_a_study_is_continued_after_sigterm_and_counts_a_diverged_trial_as_failed(project):
     project.hold.touch()
-    search = project.start_sweep(*SEARCH, "hydra.sweeper.n_trials=2")
+    tuning = project.start_sweep(*TUNING, "hydra.sweeper.n_trials=2")
     project.held(1)
-    search.terminate()
-    assert search.wait(PATIENCE_SECONDS) == 143
+    tuning.terminate()
+    assert tuning.wait(PATIENCE_SECONDS) == 143
     [interrupted] = trials(project)
     assert project.status("trial_0") == "interrupted"
 
     project.hold.unlink()
-    assert project.run_sweep(*SEARCH, "hydra.sweeper.n_trials=5", "resume=auto") == 0
+    assert project.run_sweep(*TUNING, "hydra.sweeper.n_trials=5", "resume=auto") == 0
     assert project.output.count("Resuming at step") == 1
     study = trials(project)
     assert study[0].params == interrupted.params
@@ -42,6 +42,6 @@ def test_a_study_is_continued_after_sigterm_and_counts_a_diverged_trial_as_faile
     best = max((trial for trial in study if trial.value), key=lambda trial: trial.value)
     assert f"Best:   trial {best.number}," in project.output
 
-    assert project.run_sweep(*SEARCH, "gamma=0.5", "resume=auto") == 1
+    assert project.run_sweep(*TUNING, "gamma=0.5", "resume=auto") == 1
     assert "has other settings" in project.output
     assert len(trials(project)) == 5

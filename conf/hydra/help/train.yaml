@@ -29,7 +29,7 @@ template: |
   Sweeps, with -m:
     hydra.sweep.dir   The sweep's folder.
     hydra/launcher    joblib, ray, slurm or submitit_local. By default jobs run in sequence.
-    hydra/sweeper     grid, or optuna to search.
+    hydra/sweeper     grid, or optuna to tune.
 
   Every key, with its value:
   $CONFIG

@@ -15,9 +15,9 @@ from softq_torch.learners.online.neural import NeuralFunction
 from softq_torch.learners.online.rules import rule_for
 from softq_torch.learners.online.scales import Scales
 from softq_torch.learners.online.streams import NStepStream, Report, Stream, TraceStream
-from softq_torch.memory import require_memory
 from softq_torch.networks.lookup import Lookup
-from softq_torch.ranges import Fraction, Positive, Rate
+from softq_torch.support.capacity import require_memory
+from softq_torch.support.ranges import Fraction, Positive, Rate
 
 # advance() returns at each multiple of this. Any round interval is one.
 _PAUSE_EVERY_STEPS = 100

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from softq_torch.agent.acting import to_device
+from softq_torch.agent.agent import Agent
 from softq_torch.envs.observations import MASK, Observations
 from softq_torch.errors import DivergedError, UserError
 from softq_torch.learners.online.function import Estimate, QFunction
 from softq_torch.losses.soft import normalize_log_prior
 from softq_torch.networks.lookup import Lookup
 from softq_torch.networks.table import Table
-from softq_torch.policies.acting import to_device
-from softq_torch.policies.agent import Agent
-from softq_torch.policies.priors import FixedPrior, UniformPrior
+from softq_torch.priors.basic import FixedPrior, UniformPrior
 
 # The place of each active row in the flat weights, and the prior's probabilities.
 LinearState = tuple[list[int], list[float]]
@@ -158,7 +158,7 @@ def _constant_prior(agent: Agent) -> np.ndarray | None:
 
 
 def _require_linear(agent: Agent) -> None:
-    settings = agent.blueprint["network"]
+    settings = vars(agent.settings)
     needed = {"head": "plain", "scale_values": False, "normalize_observations": False}
     for key, value in needed.items():
         if settings[key] != value:

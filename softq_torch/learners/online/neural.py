@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from softq_torch.agent.acting import host_logits, to_device
+from softq_torch.agent.agent import Agent
 from softq_torch.envs.observations import Observations
 from softq_torch.learners.online.function import Estimate, QFunction
 from softq_torch.learners.optimizer import flatten_in_place
 from softq_torch.losses.soft import normalize_log_prior
-from softq_torch.policies.acting import host_logits, to_device
-from softq_torch.policies.agent import Agent
 
 # One env's arrays. They come back from a checkpoint as tensors.
 NeuralState = Mapping[str, Any]

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from softq_torch.agent.agent import Agent
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector
 from softq_torch.envs.observations import ObservationSpec
@@ -12,7 +13,6 @@ from softq_torch.envs.vector import Envs
 from softq_torch.learners import OnlineLearner
 from softq_torch.learners.base import Parts
 from softq_torch.policies import Uniform
-from softq_torch.policies.agent import Agent
 from softq_torch.tabular import FiniteMDP
 
 PRIOR = np.array([0.5, 0.3, 0.2])

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import softq_torch
 from softq_torch.learners.online.linear import LinearFunction
 from softq_torch.learners.online.rules import rule_for
-from softq_torch.policies.priors import Prior
+from softq_torch.priors.basic import Prior
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.tabular import FiniteMDP, soft_value_iteration
 from tests.learners.online import rig

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import torch
 
-from softq_torch.components import construct
-from softq_torch.config.build import build_parts, build_recipe
-from softq_torch.config.python_api import compose_job
+from softq_torch.config.job import compose_job
+from softq_torch.launch.build import build_parts
+from softq_torch.launch.envs import build_recipe
 from softq_torch.learners.base import Learner
+from softq_torch.support.components import construct
 
 ROOT = Path(__file__).parents[1]
 BRIEF = ["total_steps=300", "env.num_envs=3", "eval.episodes=2", "eval.max_episode_steps=50"]

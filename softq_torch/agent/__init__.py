@@ -1,0 +1,1 @@
+"""The soft Q-function: its head, its temperature, and acting with it."""

@@ -1,0 +1,1 @@
+"""How the training envs are driven. No behaviour takes a forbidden action."""

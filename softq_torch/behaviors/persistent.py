@@ -1,0 +1,92 @@
+"""Random actions that are held for a while."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from annotated_types import Le
+
+from softq_torch.behaviors.basic import EpsilonGreedy
+from softq_torch.behaviors.sampling import draw, softmax, uniform_over_allowed
+from softq_torch.behaviors.search import Search
+from softq_torch.support.ranges import Count, Fraction, NonNegative
+
+_SEARCH_EXPONENT = 1.3
+
+
+class Persistent(EpsilonGreedy):
+    """The Boltzmann policy, except that with chance ε a random action is held for a while.
+
+    A hold lasts ``n ≤ max_hold`` steps with a chance proportional to ``n ** -exponent`` (Dabney et
+    al. 2021). It is ended step by step, with the matching hazard, so that the reported μ is the
+    action's exact probability given the past, and no allowed action has probability 0.
+
+    ε is the mean over the envs, and env ``i``'s is proportional to ``i ** spread``. Then a few envs
+    roam, while most play well enough to meet what goes wrong only late in a good episode.
+
+    During a ``search``, half of the envs have ε = 1 and longer holds. The others go on as before,
+    since a prior or the first successes may lead them to what chance does not.
+    """
+
+    def __init__(
+        self,
+        seed: int,
+        num_envs: int,
+        epsilon_start: Fraction,
+        epsilon_end: Fraction,
+        decay_fraction: Fraction,
+        exponent: Annotated[NonNegative, Le(20)],
+        max_hold: Annotated[Count, Le(100_000)],
+        spread: Annotated[NonNegative, Le(20)],
+        search: bool = False,  # runs stored without it had none
+    ) -> None:
+        super().__init__(seed, epsilon_start, epsilon_end, decay_fraction)
+        self._chance_to_go_on = _chances_to_go_on(exponent, max_hold)
+        self._chance_to_search_on = _chances_to_go_on(min(exponent, _SEARCH_EXPONENT), max_hold)
+        self._search = Search(num_envs) if search else None
+        shares = np.arange(1.0, num_envs + 1) ** spread
+        self._shares = shares / shares.mean()
+        self._held_for = np.zeros(num_envs, dtype=np.int64)
+        self._last_actions = np.zeros(num_envs, dtype=np.int64)
+
+    def select(
+        self, logits: np.ndarray, final: np.ndarray, progress: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        envs, epsilon = np.arange(len(logits)), np.minimum(self.epsilon(progress) * self._shares, 1)
+        policy, uniform = softmax(logits), uniform_over_allowed(logits)
+        hold = self._chance_to_go_on[self._held_for]
+        if self._search and self._search.on:
+            half = slice(len(logits) // 2, None)
+            epsilon[half], hold[half] = 1, self._chance_to_search_on[self._held_for[half]]
+        hold *= uniform[envs, self._last_actions] > 0
+        chances = self._rng.random((2, len(logits)))
+        holding, exploring = chances[0] < hold, chances[1] < epsilon
+        fresh = draw(np.where(exploring[:, None], uniform, policy), self._rng)
+        actions = np.where(holding, self._last_actions, fresh)
+
+        fresh_chance = (1 - epsilon) * policy[envs, actions] + epsilon * uniform[envs, actions]
+        chance = hold * (actions == self._last_actions) + (1 - hold) * fresh_chance
+        self._held_for = np.where(holding, self._held_for + 1, exploring) * ~final
+        self._last_actions = actions
+        return actions, np.log(chance)
+
+    def observe(self, rewards: np.ndarray, ended: np.ndarray, valid: np.ndarray) -> None:
+        if self._search:
+            self._search.observe(rewards, ended, valid)
+
+    def state_dict(self) -> dict[str, Any]:
+        holds = {"held_for": self._held_for, "last_actions": self._last_actions}
+        search = {"search": self._search.state_dict()} if self._search else {}
+        return super().state_dict() | holds | search
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._held_for = np.asarray(state["held_for"])
+        self._last_actions = np.asarray(state["last_actions"])
+        if self._search and "search" in state:
+            self._search.load_state_dict(state["search"])
+
+
+def _chances_to_go_on(exponent: float, max_hold: int) -> np.ndarray:
+    """Return the chance that a hold lasts one more step, by the steps that it has lasted."""
+    at_least = (np.arange(1.0, max_hold + 1) ** -exponent)[::-1].cumsum()[::-1]
+    return np.concatenate([[0], at_least[1:] / at_least[:-1], [0]])

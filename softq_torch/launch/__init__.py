@@ -1,0 +1,1 @@
+"""From a checked config to a running trainer: the only code that reads the config."""

@@ -1,0 +1,1 @@
+"""Priors: the paper's default policy πd."""
