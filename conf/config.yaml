@@ -34,8 +34,13 @@ network:
   normalize_observations: true  # Standardise vectors, and scale images by their peaks.
   scale_values: true  # Fit the scale of the network's outputs to the rewards.
 
-dataset: null  # A .npz file or a Minari data set to learn from, or to fill the replay with.
+dataset: null  # Logged steps to learn from, or to fill the replay with: .csv, .parquet, .hdf5, .npz or Minari.
 resume: null  # A run's folder to continue, or auto: continue hydra.run.dir if it holds a run.
+
+dataset_format:
+  columns: {}  # The file's names where they differ from ours: {reward: profit, obs: [price, stock]}.
+  decimal: auto  # point or comma, for a CSV file that could be read either way.
+  encoding: auto  # A CSV file's encoding, such as cp1250, where it is not found by itself.
 
 eval:
   every_steps: 10_000  # 0 leaves only the final evaluation.

@@ -31,9 +31,10 @@ class Agent(nn.Module):
 
     Args:
         blueprint: Plain values that a checkpoint stores: ``observations``, ``actions``,
-            ``network`` and ``prior``.
+            ``network``, ``prior`` and perhaps ``support``, the only actions that it may take.
     """
 
+    support: Tensor | None
     tau: Tensor
     value_offset: Tensor
     value_gain: Tensor
@@ -57,6 +58,9 @@ class Agent(nn.Module):
         self.prior = construct(
             blueprint["prior"], Prior, "prior", num_actions=self.num_actions, **offers
         )
+        support = blueprint.get("support")
+        allowed = support and torch.isin(torch.arange(self.num_actions), torch.tensor(support))
+        self.register_buffer("support", allowed, persistent=False)
         self.register_buffer("tau", torch.tensor(0.0))
         self.register_buffer("value_offset", torch.tensor(0.0))
         self.register_buffer("value_gain", torch.tensor(1.0))
@@ -128,6 +132,8 @@ class Agent(nn.Module):
         log_prior = self.prior(Percept(observations, features, self.tau, gain))
         if self.prior.absorbed:
             advantages = advantages - self.tau * log_prior
+        if self.support is not None:
+            log_prior = self.head.masked(log_prior, self.support)
         if MASK in observations:
             log_prior = self.head.masked(log_prior, observations[MASK])
         return advantages, log_prior

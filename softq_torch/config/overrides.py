@@ -42,7 +42,9 @@ def prepare(arguments: Sequence[str], sweeping: bool = False) -> list[str]:
                 value = _quoted(value)
             # An option's keys are checked against its own signature, and a resumed run's against
             # its own config, neither of which Hydra knows.
-            free = key.startswith(("env.kwargs", *(f"{group}." for group in GROUPS)))
+            free = key.startswith(
+                ("env.kwargs", "dataset_format.columns", *(f"{group}." for group in GROUPS))
+            )
             if free or (resuming and key not in CHOICES and not key.startswith("hydra")):
                 key = f"++{key}"
         prepared.append(f"{key}{equals}{value}")

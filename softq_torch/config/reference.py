@@ -22,7 +22,7 @@ _INTRODUCTION = """\
 <!-- Written by: python -m softq_torch.config.reference > docs/config.md -->
 
 Set a key with `key=value`, and choose an option of a group with `group=name`. Whole numbers may be
-written as `1e6`. [Runs](runs.md) covers quoting and experiment files of your own.
+written as `1e6`. [Overrides](overrides.md) covers quoting and experiment files of your own.
 """
 _ENTRY = re.compile(r"(?P<indent> *)(?P<name>\w+):(?P<value>[^#]*)(?:# (?P<meaning>.*))?")
 _BOUNDS = {"minimum": "≥", "ge": "≥", "exclusiveMinimum": ">", "gt": ">", "maximum": "≤", "le": "≤"}

@@ -82,6 +82,12 @@ class Log(Section):
     every_steps: Natural
 
 
+class DatasetFormat(Section):
+    columns: dict[str, str | list[str]] = {}
+    decimal: Literal["auto", "point", "comma"] = "auto"
+    encoding: str = "auto"
+
+
 class Config(Section):
     total_steps: Count
     seed: Natural
@@ -90,6 +96,7 @@ class Config(Section):
     auto_tau: AutoTau
     env: Env
     dataset: str | None
+    dataset_format: DatasetFormat = DatasetFormat()
     eval: Eval
     checkpoint: Checkpoint
     log: Log

@@ -26,9 +26,13 @@ Specs = tuple[ObservationSpec, ActionSpec]
 _COPIES_OF_WEIGHTS = 8
 
 
-def new_agent(config: Config, specs: Specs, device: torch.device) -> Agent:
+def new_agent(
+    config: Config, specs: Specs, device: torch.device, support: list[int] | None = None
+) -> Agent:
+    """``support`` lists the only actions that the agent may take."""
     prior, weights = _prior(config.prior, specs)
-    blueprint = {"observations": specs[0].to_dict(), "actions": specs[1].to_dict()}
+    blueprint: dict[str, Any] = {"observations": specs[0].to_dict(), "actions": specs[1].to_dict()}
+    blueprint["support"] = support if support and len(support) < len(specs[1]) else None
     agent = sized_agent(blueprint | {"network": config.network, "prior": prior}, device)
     if isinstance(agent.prior, CheckpointPrior):
         agent.prior.agent.load_state_dict(weights)

@@ -17,13 +17,13 @@ from softq_torch.envs.collector import Collector
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.vector import make_envs
 from softq_torch.errors import UserError
-from softq_torch.launch.agents import Specs, new_agent, require_same_spaces, sized_agent
+from softq_torch.launch.agents import new_agent, require_same_spaces, sized_agent
+from softq_torch.launch.data import spaces_and_data
 from softq_torch.launch.devices import choose_device
 from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
 from softq_torch.replay.dataset import Dataset
-from softq_torch.replay.sources import read_episodes, specs_of
 from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.exact_error import exact_error_monitors
 from softq_torch.runs.folder import RunFolder
@@ -80,9 +80,10 @@ def build_parts(
     learner_class = _learner_class(config)
     # A resumed run that collects has the data in its replay, if it has not long replaced it.
     read_data = checkpoint is None or not learner_class.collects
-    specs, dataset = _spaces_and_data(config, recipe, read_data)
+    specs, dataset = spaces_and_data(config, recipe, read_data)
     if checkpoint is None:
-        agent = new_agent(config, specs, device)
+        alone = dataset if dataset and not learner_class.collects else None
+        agent = new_agent(config, specs, device, alone and alone.logged_actions())
     else:
         require_same_spaces(checkpoint["policy"]["blueprint"], specs, "The checkpoint")
         agent = sized_agent(checkpoint["policy"]["blueprint"], device)
@@ -128,24 +129,10 @@ def _learner_class(config: Config) -> type[Learner]:
     if learner_class.collects and not config.env.id:
         raise UserError(f"{name} needs an env.id. To learn from data alone, use learner=offline.")
     if not learner_class.collects and config.dataset is None:
-        raise UserError(f"{name} needs dataset=, a .npz file or a Minari data set.")
+        raise UserError(f"{name} needs dataset=, a file of logged steps or a Minari data set.")
     if config.dataset is not None and not learner_class.reads_dataset:
         raise UserError(f"dataset={config.dataset}: {name} stores no data. Use replay or offline.")
     return learner_class
-
-
-def _spaces_and_data(
-    config: Config, recipe: EnvRecipe | None, read_data: bool
-) -> tuple[Specs, Dataset | None]:
-    if config.dataset is None or not read_data:
-        assert recipe is not None
-        return recipe.inspect(), None
-    episodes = read_episodes(config.dataset, config.env.action_bins)
-    specs = recipe.inspect() if recipe else specs_of(episodes)
-    dataset = Dataset.from_episodes(episodes, *specs)
-    if config.env.clip_rewards:
-        dataset.steps["rewards"] = dataset.steps["rewards"].clip(-1, 1)
-    return specs, dataset
 
 
 def _target(config: Config, behavior: Behavior, dataset: Dataset | None) -> Target:

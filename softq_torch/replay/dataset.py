@@ -61,6 +61,9 @@ class Dataset:
         starts = np.concatenate([[True], ~self.steps["valid"][:-1]])
         return rows - np.maximum.accumulate(rows * starts)
 
+    def logged_actions(self) -> list[int]:
+        return np.flatnonzero(np.bincount(self.steps["actions"][self.steps["valid"]])).tolist()
+
     def fingerprint(self) -> int:
         return zlib.crc32(b"".join(self.steps[name].tobytes() for name in ("actions", "rewards")))
 
