@@ -9,6 +9,20 @@ class UserError(Exception):
     """Bad input or a fault of the machine. The message names the cause and the remedy."""
 
 
+class BadValueError(UserError, ValueError):
+    """What an env gave, or a policy was given, does not fit the spaces."""
+
+    def __init__(self, what: str, remedy: str, env: int = 0) -> None:
+        super().__init__(what, remedy, env)
+        self.what, self.remedy, self.env = what, remedy, env
+
+    def __str__(self) -> str:
+        return f"Got {self.what}. {self.remedy}"
+
+    def located(self, env_id: str, when: str) -> UserError:
+        return UserError(f"Env {self.env} of {env_id} gave {self.what}, at {when}. {self.remedy}")
+
+
 class DivergedError(Exception):
     """The network's weights or outputs are no longer finite."""
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,17 @@ class ActionSpec:
 
     def to_dict(self) -> dict[str, Any]:
         return {"table": self.table.tolist(), "dtype": str(self.table.dtype)}
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of values in each dimension."""
+        sizes = [len(np.unique(column)) for column in self.table.reshape(len(self), -1).T]
+        return sizes if math.prod(sizes) == len(self) else [len(self)]  # a Box with no width
+
+    def at(self, index: int) -> Any:
+        """Return an action as the env takes it."""
+        action = self.table[index]
+        return action.copy() if action.ndim else action.item()
 
     def indices(self, actions: np.ndarray) -> np.ndarray:
         """Return the number of each of the env's actions, or -1. A Box action gets the nearest."""

@@ -2,13 +2,15 @@
 
 import logging
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from softq_torch.envs.observations import Observations
+from softq_torch.envs.masks import require_a_legal_action
+from softq_torch.envs.observations import MASK, Observations, require_finite
 from softq_torch.envs.vector import Envs
-from softq_torch.errors import UserError
+from softq_torch.errors import BadValueError, UserError
 
 log = logging.getLogger(__name__)
 
@@ -37,33 +39,54 @@ class Collector:
     def __init__(self, envs: Envs, seed: int) -> None:
         self.envs = envs
         self.steps = 0  # filler steps do not count
-        self.observations = envs.reset(seed)
         self._final = np.zeros(envs.count, dtype=bool)
         self._returns = np.zeros(envs.count)
         self._lengths = np.zeros(envs.count, dtype=np.int64)
         self._finished: list[tuple[float, int]] = []
-        require_finite(self.observations, self._returns, envs.recipe.id, "its first reset")
+        self._successes: list[bool] = []
+        self.saw_a_reward = self.saw_an_end = False
+        try:
+            self.observations = envs.reset(seed)
+            self._require_valid(self.observations, self._final)
+        except BadValueError as error:
+            raise error.located(envs.recipe.id, "its first reset") from None
+
+    @property
+    def is_between_episodes(self) -> bool:
+        return bool(self._final.all())
 
     def step(self, actor: Actor) -> Transition:
         before, valid = self.observations, ~self._final
         actions, log_prob = actor(before, self._final)
-        after, rewards, terminated, truncated = self.envs.step(actions)
         self.steps += int(np.count_nonzero(valid))
-        require_finite(after, rewards, self.envs.recipe.id, self.steps)
-        self.observations, self._final = after, terminated | truncated
+        try:
+            after, rewards, terminated, truncated, successes = self.envs.step(actions)
+            final = terminated | truncated
+            self._require_valid(after, final)
+            require_finite(rewards, "reward")
+        except BadValueError as error:
+            raise error.located(self.envs.recipe.id, f"step {self.steps}") from None
+        self.observations, self._final = after, final
+        self.saw_a_reward = self.saw_a_reward or bool(rewards.any())
         self._returns += rewards
         self._lengths += valid
         if self._final.any():
             ended = self._returns[self._final].tolist(), self._lengths[self._final].tolist()
             self._finished.extend(zip(*ended, strict=True))
+            self._successes += [bool(s) for s in compress(successes, final) if s is not None]
             self._forget_episodes(self._final)
+            self.saw_an_end = True
         if self.envs.recipe.clip_rewards:
             rewards = rewards.clip(-1, 1)
         return Transition(before, actions, log_prob, rewards, terminated, truncated, valid, after)
 
+    def success_rate(self) -> float | None:
+        """Of the episodes that are yet to be popped. One with no ``is_success`` has failed."""
+        return sum(self._successes) / len(self._finished) if self._successes else None
+
     def pop_episodes(self) -> list[tuple[float, int]]:
         """Return the raw return and the length of each episode that ended since the last call."""
-        finished, self._finished = self._finished, []
+        finished, self._finished, self._successes = self._finished, [], []
         return finished
 
     def state_dict(self) -> dict[str, Any]:
@@ -74,6 +97,8 @@ class Collector:
             "returns": self._returns,
             "lengths": self._lengths,
             "finished": self._finished,
+            "successes": self._successes,
+            "saw": [self.saw_a_reward, self.saw_an_end],
             "envs": self.envs.records(),
         }
 
@@ -83,7 +108,14 @@ class Collector:
         self.observations = {k: np.asarray(v) for k, v in state["observations"].items()}
         self._returns, self._lengths = np.asarray(state["returns"]), np.asarray(state["lengths"])
         self._finished = [tuple(episode) for episode in state["finished"]]
+        self._successes = state.get("successes", [])
+        self.saw_a_reward, self.saw_an_end = state.get("saw", [True, True])  # unknown is no fault
         final = np.asarray(state["final"])
+        if len(final) != self.envs.count:
+            raise UserError(
+                f"This run had {len(final)} envs, and there are now {self.envs.count}. "
+                "Give fit a function that makes a new env at each call."
+            )
         cut = ~self.envs.restore(state["envs"]) & ~final
         self._final = final | cut
         self._forget_episodes(cut)
@@ -94,20 +126,12 @@ class Collector:
             )
         return cut
 
+    def _require_valid(self, observations: Observations, final: np.ndarray) -> None:
+        for leaf in self.envs.observations.leaves:
+            leaf.require_valid(observations[leaf.name])
+        if MASK in observations:
+            require_a_legal_action(observations[MASK], final)
+
     def _forget_episodes(self, which: np.ndarray) -> None:
         self._returns[which] = 0
         self._lengths[which] = 0
-
-
-def require_finite(
-    observations: Observations, rewards: np.ndarray, env_id: str, when: int | str
-) -> None:
-    for name, values in (*observations.items(), ("reward", rewards)):
-        if values.dtype.kind == "f" and not np.isfinite(values).all():
-            where = tuple(np.argwhere(~np.isfinite(values))[0])
-            what = name if name == "reward" else f"observation ('{name}')"
-            moment = f"step {when}" if isinstance(when, int) else when
-            raise UserError(
-                f"Env {where[0]} of {env_id} gave a non-finite {what}, {values[where]}, at "
-                f"{moment}. Mend the env, or replace such values with a wrapper in env.wrappers."
-            )

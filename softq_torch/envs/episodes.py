@@ -1,65 +1,91 @@
-"""A wrapper that makes each episode a function of a seed and a list of actions."""
+"""One env, whose every episode is a function of a seed and a list of actions."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, SupportsFloat
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK, ObservationSpec
+from softq_torch.envs.foreign import explain_old_api
+from softq_torch.envs.observations import Observations, ObservationSpec
+from softq_torch.envs.reader import Reader, as_flag, as_reward
+from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.errors import UserError
 
 # Bounds the record, and the time to restore it, in an env whose episodes never end.
 LONGEST_RECORD = 200_000
 
-StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+# The observation, the reward, terminated, truncated, and at an episode's end its is_success.
+StepResult = tuple[Observations, float, bool, bool, bool | None]
+
+_in_use: set[int] = set()
 
 
-class ReplayableEpisodes(gym.Wrapper):
+class ReplayableEpisodes:
     """Seeds every episode and records its actions, so that it can be restored with no pickling.
 
-    It also takes action indices and gives encoded observations, so that a vector env only ever
-    sees plain arrays.
+    It takes action indices and gives named arrays. The step after an episode's end is a reset.
     """
 
-    def __init__(self, env: gym.Env, observations: ObservationSpec, actions: ActionSpec) -> None:
-        super().__init__(env)
-        self._observations = observations
+    def __init__(
+        self, recipe: EnvRecipe, observations: ObservationSpec, actions: ActionSpec
+    ) -> None:
+        try:
+            self.env = recipe.make()
+        except Exception as error:
+            if _in_use:
+                error.add_note("If it can exist only once, set env.num_envs=1 eval.episodes=0.")
+            raise
+        self._identity = id(self.env.unwrapped if recipe.only is None else self)
+        if self._identity in _in_use:
+            raise UserError(
+                f"{recipe.id} gave an env that is already in use. Make a new one at each call, or "
+                "give the one env itself to softq_torch.fit."
+            )
+        _in_use.add(self._identity)
+        self._reader = Reader(self.env, observations, actions, recipe.action_mask == "auto")
         self._table = actions.table.tolist() if actions.table.ndim == 1 else actions.table
-        self._no_mask = np.ones(len(actions), dtype=bool)
-        self.action_space = gym.spaces.Discrete(len(actions))
-        self.observation_space = gym.spaces.Dict(
-            {name: _box(*form) for name, form in observations.layout(len(actions)).items()}
-        )
+        self._copies_actions = actions.table.ndim > 1
         self._stream = 0
         self._episode = 0
         self._actions: list[int] = []
         self._over = True
         self._episode_quota: int | None = None
-        self._latest: dict[str, np.ndarray] = {}
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        if seed is not None:
-            self._stream, self._episode = seed, 0
-        else:
+    def reset(self, seed: int) -> Observations:
+        """Start the stream of episodes that has this seed."""
+        self._stream, self._episode = seed, 0
+        return self._start_episode()
+
+    def step(self, action: int) -> StepResult:
+        if self._over:
             self._episode += 1
-        return self._start_episode(), {}
-
-    def step(self, action: Any) -> StepResult:
-        if self._episode_quota is not None and self._episode >= self._episode_quota:
-            return self._latest, 0.0, False, False, {}
-        if self._over:  # after a restore, the vector env does not know that a reset is due
-            return self.reset()[0], 0.0, False, False, {}
+            if self._episode_quota is not None and self._episode >= self._episode_quota:
+                return self._reader.latest, 0.0, False, False, None
+            return self._start_episode(), 0.0, False, False, None
         if len(self._actions) < LONGEST_RECORD:
-            self._actions.append(int(action))
-        chosen = self._table[action]
-        observation, reward, terminated, truncated, info = self.env.step(
-            chosen.copy() if isinstance(chosen, np.ndarray) else chosen
-        )
-        self._over = bool(terminated or truncated)
-        if isinstance(reward, np.ndarray):
-            reward = reward.item()
-        return self._encode(observation, info), reward, terminated, truncated, {}
+            self._actions.append(action)
+        chosen = self._table[action].copy() if self._copies_actions else self._table[action]
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(chosen)
+        except (TypeError, ValueError) as error:
+            explain_old_api(error)
+            raise
+        if not isinstance(reward, float | int):
+            reward = as_reward(reward)
+        if not (isinstance(terminated, bool | np.bool_) and isinstance(truncated, bool | np.bool_)):
+            terminated, truncated = as_flag(terminated), as_flag(truncated)
+        success = None
+        if terminated or truncated:
+            self._over = True
+            if info and info.get("is_success") is not None:
+                success = bool(np.all(info["is_success"]))
+        arrays = self._reader.read(observation, info, False, terminated)
+        return arrays, reward, terminated, truncated, success
+
+    def close(self) -> None:
+        _in_use.discard(self._identity)
+        self.env.close()
 
     def limit_episodes(self, quotas: Mapping[int, int]) -> None:
         """Stand idle after ``quotas[seed]`` episodes, where ``seed`` is that of the last reset."""
@@ -71,7 +97,7 @@ class ReplayableEpisodes(gym.Wrapper):
             "episode": self._episode,
             "actions": np.array(self._actions, dtype=np.int16),
             "over": self._over,
-            "observation": self._latest,
+            "observation": self._reader.latest,
         }
 
     def restore_episode(self, records: Sequence[Mapping[str, Any]]) -> bool:
@@ -90,21 +116,13 @@ class ReplayableEpisodes(gym.Wrapper):
             self.step(action)
             if self._over:
                 return False
-        return all(np.array_equal(self._latest[k], v) for k, v in record["observation"].items())
+        return all(
+            np.array_equal(self._reader.latest[k], v) for k, v in record["observation"].items()
+        )
 
-    def _start_episode(self) -> dict[str, np.ndarray]:
+    def _start_episode(self) -> Observations:
         seed = np.random.SeedSequence([self._stream, self._episode]).generate_state(1)[0]
         self._actions, self._over = [], False
         # Some envs take only seeds that fit a signed 32-bit integer.
-        return self._encode(*self.env.reset(seed=int(seed) >> 1))
-
-    def _encode(self, observation: Any, info: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        self._latest = self._observations.encode(observation, info)
-        if self._observations.mask_source:
-            self._latest.setdefault(MASK, self._no_mask)
-        return self._latest
-
-
-def _box(shape: tuple[int, ...], dtype: str) -> gym.spaces.Box:
-    # Only the shape and the dtype matter: they size the vector env's buffers.
-    return gym.spaces.Box(0, 1, shape, np.dtype(dtype).type)
+        observation, info = self.env.reset(seed=int(seed) >> 1)
+        return self._reader.read(observation, info, first=True)

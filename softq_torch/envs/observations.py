@@ -3,17 +3,21 @@
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
 
-from softq_torch.errors import UserError
+from softq_torch.envs.pictures import is_table, spatial_axes
+from softq_torch.errors import BadValueError, UserError
 
 log = logging.getLogger(__name__)
 
 MASK = "action_mask"
 Observations = dict[str, np.ndarray]
+
+_MEND = "Correct the space, or what the env returns."
 
 
 @dataclass(frozen=True)
@@ -27,15 +31,60 @@ class Leaf:
     low: tuple[float, ...] = ()  # of each entry of a vector, or the first category of each entry
     high: tuple[float, ...] = ()  # likewise, inclusive
     spatial_axes: tuple[int, ...] = ()  # of an image; the other axes are channels
+    is_table: bool = False  # it has an image's shape, but its entries have scales of their own
 
-    @property
+    @cached_property
     def name(self) -> str:
         return ".".join(["obs", *map(str, self.path)])
 
     def pick(self, observation: Any) -> Any:
-        for key in self.path:
-            observation = observation[key]
+        try:
+            for key in self.path:
+                observation = observation[key]
+        except (LookupError, TypeError):
+            raise BadValueError(f"an observation with no '{self.name}'", _MEND) from None
         return observation
+
+    def convert(self, given: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """Return a copy in this leaf's dtype, since an env may reuse its arrays."""
+        try:
+            values = np.array(given)
+            if values.dtype.kind not in "biuf":
+                values = values.astype(float)
+        except (TypeError, ValueError):
+            raise BadValueError(
+                f"'{self.name}' as {given!r:.60}, which is no array", _MEND
+            ) from None
+        if shape is not None and values.shape != shape:
+            raise BadValueError(
+                f"'{self.name}' with shape {values.shape}, where its space has {shape}",
+                f"{_MEND} Pad what runs short.",
+            )
+        if values.dtype == self.dtype or self.dtype == "float32":
+            return values.astype(self.dtype, copy=False)
+        with np.errstate(invalid="ignore"):
+            converted = values.astype(self.dtype)
+        if (changed := converted != values).any():
+            raise BadValueError(
+                f"{values[changed][0]} in '{self.name}', which its {self.dtype} cannot hold",
+                "Make that space a float32 Box.",
+            )
+        return converted
+
+    def require_valid(self, batch: np.ndarray) -> None:
+        """Refuse a category outside its range, a NaN or an infinity in ``[N, ...]``."""
+        if self.kind == "categorical":
+            rows = batch.reshape(len(batch), -1)
+            if (outside := (rows < self.low) | (rows > self.high)).any():
+                env, entry = np.argwhere(outside)[0]
+                raise BadValueError(
+                    f"{rows[env, entry]} in '{self.name}', where its space has "
+                    f"{self.low[entry]} to {self.high[entry]}",
+                    "Correct the space's start and size, or make it a Box.",
+                    env,
+                )
+        elif batch.dtype.kind == "f":
+            require_finite(batch, f"observation ('{self.name}')")
 
 
 @dataclass(frozen=True)
@@ -43,19 +92,26 @@ class ObservationSpec:
     """The arrays of an observation, and where its action mask comes from."""
 
     leaves: tuple[Leaf, ...]
-    mask_source: Literal["observation", "info"] | None = None
+    mask_source: Literal["observation", "info", "method"] | None = None
+    mask_name: str = MASK
+    frames: int = 1  # with more, they are each leaf's first axis
 
     @classmethod
-    def from_space(cls, space: spaces.Space, mask_in_info: bool = False) -> "ObservationSpec":
-        leaves = tuple(_leaves(space, ()))
+    def from_space(
+        cls, space: spaces.Space, mask_in_info: bool = False, frames: int = 1, masks: bool = True
+    ) -> "ObservationSpec":
+        """With ``masks``, an entry ``action_mask`` is the mask, and no part of the observation."""
+        in_space = masks and isinstance(space, spaces.Dict) and MASK in space.spaces
+        if isinstance(space, spaces.Dict) and in_space:
+            space = spaces.Dict([item for item in space.spaces.items() if item[0] != MASK])
+        leaves = tuple(_leaves(space, (), frames))
         if not leaves:
             raise UserError(
                 f"The observation space {space} holds no numbers of a fixed shape. "
                 "Turn it into a Box with a wrapper in env.wrappers."
             )
-        if isinstance(space, spaces.Dict) and MASK in space.spaces:
-            return cls(leaves, "observation")
-        return cls(leaves, "info" if mask_in_info else None)
+        source: Any = "observation" if in_space else "info" if mask_in_info else None
+        return cls(leaves, source, frames=frames)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ObservationSpec":
@@ -63,7 +119,7 @@ class ObservationSpec:
             return tuple(value) if isinstance(value, list) else value
 
         leaves = (Leaf(**{k: restored(v) for k, v in leaf.items()}) for leaf in stored["leaves"])
-        return cls(tuple(leaves), stored["mask_source"])
+        return cls(**{**stored, "leaves": tuple(leaves)})
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -83,55 +139,53 @@ class ObservationSpec:
         return arrays
 
     def encode(self, observation: Any, info: Mapping[str, Any]) -> Observations:
-        """Flatten one observation or a batch. Copies, since an env may reuse its arrays."""
-        arrays = {leaf.name: np.array(leaf.pick(observation), leaf.dtype) for leaf in self.leaves}
+        """Flatten logged observations, whose mask already has an entry for each action."""
+        arrays = {leaf.name: leaf.convert(leaf.pick(observation)) for leaf in self.leaves}
         source = observation if self.mask_source == "observation" else info
         if self.mask_source and MASK in source:
             arrays[MASK] = np.array(source[MASK], bool)
         return arrays
 
 
-def _leaves(space: spaces.Space, path: tuple[str | int, ...]) -> Iterator[Leaf]:
+def require_finite(batch: np.ndarray, what: str) -> None:
+    if not np.isfinite(batch).all():
+        where = tuple(np.argwhere(~np.isfinite(batch))[0])
+        raise BadValueError(
+            f"a non-finite {what}, {batch[where]}",
+            "Mend the env, or replace such values with a wrapper in env.wrappers.",
+            where[0],
+        )
+
+
+def _leaves(space: spaces.Space, path: tuple[str | int, ...], frames: int) -> Iterator[Leaf]:
+    shape = (frames,) * (frames > 1) + tuple(map(int, space.shape or ()))
+
+    def each_entry(values: Any) -> tuple[float, ...]:
+        return tuple(np.ravel(values).tolist()) * frames
+
     match space:
         case spaces.Dict():
             for key, part in space.spaces.items():
-                if path or key != MASK:
-                    yield from _leaves(part, (*path, key))
+                yield from _leaves(part, (*path, key), frames)
         case spaces.Tuple():
             for index, part in enumerate(space.spaces):
-                yield from _leaves(part, (*path, index))
+                yield from _leaves(part, (*path, index), frames)
         case spaces.Discrete() | spaces.MultiDiscrete():
-            low = np.ravel(space.start)
-            high = low + np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec) - 1
-            bounds = tuple(low.tolist()), tuple(high.tolist())
-            yield Leaf(path, "categorical", _shape(space), "int64", *bounds)
+            high = space.start + (space.n if isinstance(space, spaces.Discrete) else space.nvec) - 1
+            yield Leaf(
+                path, "categorical", shape, "int64", each_entry(space.start), each_entry(high)
+            )
         case spaces.MultiBinary():
-            yield from _leaves(spaces.Box(0, 1, space.shape, np.uint8), path)
+            yield from _leaves(spaces.Box(0, 1, space.shape, np.uint8), path, frames)
         case spaces.Box():
             dtype = str(space.dtype) if space.dtype in (np.uint8, np.bool_) else "float32"
-            if axes := _spatial_axes(space.shape):
-                yield Leaf(path, "image", _shape(space), dtype, spatial_axes=axes)
+            if axes := spatial_axes(shape):
+                yield Leaf(path, "image", shape, dtype, spatial_axes=axes, is_table=is_table(space))
             else:
-                lows, highs = (tuple(map(float, x.ravel())) for x in (space.low, space.high))
-                yield Leaf(path, "vector", _shape(space), dtype, lows, highs)
+                low, high = (each_entry(x.astype(float)) for x in (space.low, space.high))
+                yield Leaf(path, "vector", shape, dtype, low, high)
         case _ if path:
             name = ".".join(map(str, path))
             log.warning(
                 f"The observation's '{name}' is left out: {type(space).__name__} is no array."
             )
-
-
-def _shape(space: spaces.Space) -> tuple[int, ...]:
-    return tuple(map(int, space.shape or ()))
-
-
-def _spatial_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the height and width axes if the shape looks like an image."""
-    if len(shape) == 2:
-        return (0, 1) if min(shape) >= 8 else ()
-    if len(shape) not in (3, 4):  # the fourth axis is a stack of frames
-        return ()
-    first, middle, last = shape[-3:]
-    channels_last = first == middle or (middle != last and last <= first)
-    height = len(shape) - (3 if channels_last else 2)
-    return (height, height + 1) if min(shape[height : height + 2]) >= 5 else ()

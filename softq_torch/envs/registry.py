@@ -32,6 +32,16 @@ def find_spec(env_id: str) -> EnvSpec:
     )
 
 
+def missing_dependency(env_id: str, error: Exception) -> UserError:
+    if "Box2D" in str(error):
+        return UserError(
+            f"env.id={env_id} needs Box2D, which is not installed: it has no wheel for ARM Linux, "
+            "where it is left out. Build it with a C++ compiler (pip install swig box2d-py), or in "
+            "Docker add --platform linux/amd64."
+        )
+    return UserError(f"env.id={env_id} lacks a dependency: {error}")
+
+
 def _register_suite(name: str) -> None:
     purpose = f"env.id={name}"
     if name.startswith("MinAtar/") and "MinAtar/Breakout-v1" not in gym.registry:

@@ -1,0 +1,76 @@
+"""What people take for a Gymnasium env, and is not quite one."""
+
+import re
+import traceback
+from typing import Any
+
+import gymnasium as gym
+
+from softq_torch.errors import BadValueError, UserError
+
+NEW_API = (
+    "Gymnasium needs reset(self, *, seed=None, options=None) to return (obs, info), and step to "
+    "return (obs, reward, terminated, truncated, info). Update it, or wrap it with the "
+    "package shimmy."
+)
+
+
+def as_env(made: Any, name: str) -> gym.Env:
+    """Return what a factory made as a Gymnasium env, or say why it is none."""
+    kind = type(made).__name__
+    if not isinstance(made, gym.Env) and hasattr(made, "num_envs"):
+        raise UserError(
+            f"{name} is a vector env, {kind}. Give an id or a function that makes one env, and set "
+            "env.num_envs: the trainer makes the copies."
+        )
+    if isinstance(made, type):
+        raise UserError(
+            f"{name} gave the class {made.__name__}. Call it: lambda: {made.__name__}()."
+        )
+    if hasattr(made, "possible_agents"):
+        raise UserError(f"{name} is for several agents, {kind}. Wrap it as one agent's env.")
+    for needed in "reset", "step", "observation_space", "action_space":
+        value = getattr(made, needed, None)
+        if value is None or (needed.endswith("space") and not isinstance(value, gym.Space)):
+            raise UserError(
+                f"{name} is a {kind}, whose {needed} is {value!r:.40} and not Gymnasium's. "
+                "Subclass gymnasium.Env with spaces from gymnasium.spaces, or wrap an env of the "
+                "old Gym with the package shimmy."
+            )
+    return made if isinstance(made, gym.Env) else _Bare(made)
+
+
+def explain_old_api(error: Exception) -> None:
+    """Raise a plain error if this one came from calling the env, and not from inside it."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    if not frame.f_globals.get("__name__", "").startswith(("gymnasium.", "softq_torch.")):
+        return
+    if missing := re.search(r"reset\(\) got an unexpected keyword argument '(\w+)'", str(error)):
+        raise BadValueError(f"an error because its reset takes no {missing[1]}", NEW_API) from None
+    if "unpack" in str(error):
+        method = "step" if "expected 5" in str(error) else "reset or step"
+        raise BadValueError(f"the old Gym API's result of {method} ({error})", NEW_API) from None
+
+
+class Lent(gym.Wrapper):
+    """The one env that there is. Whoever made it closes it."""
+
+    def reset(self, **arguments: Any) -> Any:
+        return self.env.reset(**arguments)  # with no options=, which a bare reset may not take
+
+    def close(self) -> None:
+        pass
+
+
+class _Bare(gym.Env):
+    """A class with an env's methods that does not inherit from ``gymnasium.Env``."""
+
+    def __init__(self, bare: Any) -> None:
+        self.bare = bare
+        self.observation_space, self.action_space = bare.observation_space, bare.action_space
+        for name in "reset", "step", "render", "close", "render_mode", "metadata":
+            if hasattr(bare, name):
+                setattr(self, name, getattr(bare, name))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.bare, name)

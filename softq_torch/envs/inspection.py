@@ -1,0 +1,82 @@
+"""Playing a few steps to see what an env really gives."""
+
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from softq_torch.envs import masks
+from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.foreign import NEW_API, explain_old_api
+from softq_torch.envs.observations import Leaf, ObservationSpec
+from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.errors import BadValueError, UserError
+
+Specs = tuple[ObservationSpec, ActionSpec]
+
+_MOST_STEPS = 20
+
+
+def inspect_env(recipe: EnvRecipe) -> Specs:
+    """Return the env's spaces, where its masks come from, and the dtypes that its values need."""
+    with closing(recipe.make()) as env:
+        actions = ActionSpec.from_space(env.action_space, recipe.action_bins, recipe.id)
+        spec = ObservationSpec.from_space(
+            env.observation_space, frames=recipe.frame_stack, masks=recipe.action_mask != "off"
+        )
+        seen: list[Any] = []
+        try:
+            place = _play(env, recipe, actions, seen)
+            leaves = tuple(_wide_enough(leaf, seen) for leaf in spec.leaves)
+        except BadValueError as error:
+            raise error.located(recipe.id, f"step {max(len(seen) - 1, 0)}") from None
+    source, name = place or (None, spec.mask_name)
+    return replace(spec, leaves=leaves, mask_source=source, mask_name=name), actions
+
+
+def _play(
+    env: gym.Env, recipe: EnvRecipe, actions: ActionSpec, seen: list[Any]
+) -> masks.Place | None:
+    rng, place = np.random.default_rng(0), masks.named_place(recipe.action_mask)
+    latest = None
+    try:
+        observation, info = first = env.reset(seed=0)
+        if not (isinstance(first, tuple | list) and isinstance(info, Mapping | None)):
+            raise BadValueError("an observation alone from reset", NEW_API)
+        for _ in range(_MOST_STEPS):
+            seen.append(observation)
+            if place is None and recipe.action_mask == "auto":
+                place = masks.find(env, observation, info, actions)
+            legal = np.ones(len(actions), bool)
+            if place and (given := masks.look_up(place, env, observation, info)) is not None:
+                latest, legal = given, masks.allowed(given, actions, place[0] == "method")
+                masks.require_a_legal_action(legal[None], np.array([False]))
+            action = actions.at(rng.choice(np.flatnonzero(legal)))
+            observation, _, terminated, truncated, info = env.step(action)
+            if np.any(terminated) or np.any(truncated):
+                break
+    except (TypeError, ValueError) as error:
+        explain_old_api(error)
+        raise
+    if place and latest is not None:
+        masks.warn_if_ambiguous(place, latest, actions)
+    elif place and place[0] != "info":  # which may have one only later
+        raise UserError(
+            f"env.action_mask={recipe.action_mask}: {recipe.id} has nothing in "
+            f"{masks.describe(place)}. Check the name, or use auto."
+        )
+    return place
+
+
+def _wide_enough(leaf: Leaf, seen: list[Any]) -> Leaf:
+    """A Box that says uint8 or bool and holds other numbers is stored as float32."""
+    if leaf.kind == "categorical":
+        return leaf
+    with suppress(BadValueError):
+        for observation in seen:
+            leaf.convert(leaf.pick(observation))
+        return leaf
+    return replace(leaf, dtype="float32")

@@ -1,0 +1,86 @@
+"""From what one env returns to checked, named arrays."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from softq_torch.envs import masks
+from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.observations import MASK, Observations, ObservationSpec
+from softq_torch.errors import BadValueError
+
+
+class Reader:
+    """Converts observations, stacks their frames and adds the mask.
+
+    With ``expects_no_mask``, one that turns up after all is an error, and not ignored.
+    """
+
+    def __init__(
+        self, env: gym.Env, spec: ObservationSpec, actions: ActionSpec, expects_no_mask: bool
+    ) -> None:
+        self._env, self._actions, self._frames = env, actions, spec.frames
+        self._leaves = [(leaf, leaf.shape[spec.frames > 1 :]) for leaf in spec.leaves]
+        self._place = spec.mask_source and (spec.mask_source, spec.mask_name)
+        self._watches = expects_no_mask and not self._place
+        self._all_legal = np.ones(len(actions), dtype=bool)
+        self.latest: Observations = {}
+
+    def read(
+        self, observation: Any, info: Any, first: bool = False, terminated: bool = False
+    ) -> Observations:
+        arrays = {}
+        for leaf, shape in self._leaves:
+            values = leaf.convert(leaf.pick(observation), shape)
+            if self._frames > 1 and first:
+                values = np.repeat(values[None], self._frames, 0)
+            elif self._frames > 1:
+                values = np.concatenate([self.latest[leaf.name][1:], values[None]])
+            arrays[leaf.name] = values
+        if self._place:
+            arrays[MASK] = self._mask(self._place, observation, info, terminated)
+        elif info and self._watches and not terminated:
+            _refuse_a_late_mask(info)
+        self.latest = arrays
+        return arrays
+
+    def _mask(
+        self, place: masks.Place, observation: Any, info: Any, terminated: bool
+    ) -> np.ndarray:
+        from_method = place[0] == "method"
+        if terminated and from_method:  # it may well fail there, and nothing depends on it
+            return self._all_legal
+        given = masks.look_up(place, self._env, observation, info)
+        try:
+            if given is not None:
+                return masks.allowed(given, self._actions, from_method)
+        except BadValueError:
+            if not terminated:
+                raise
+        return self._all_legal
+
+
+def as_reward(given: Any) -> float:
+    try:
+        return float(np.asarray(given).item())
+    except (TypeError, ValueError):
+        raise BadValueError(
+            f"the reward {given!r:.60}, which is not one number",
+            "Return one, such as a weighted sum of the parts.",
+        ) from None
+
+
+def as_flag(given: Any) -> bool:
+    if np.size(given) != 1 or isinstance(given, dict | str):
+        raise BadValueError(f"{given!r:.60} as terminated or truncated", "Return one boolean each.")
+    return bool(np.any(given))
+
+
+def _refuse_a_late_mask(info: Any) -> None:
+    for name in MASK, "action_masks":
+        if info.get(name) is not None:
+            raise BadValueError(
+                f"a first action mask, info[{name!r}], too late to be noticed",
+                f"Start again with env.action_mask=info.{name}, or =off to ignore it.",
+            )
