@@ -8,13 +8,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from softq_torch.agent.heads import Scales, choose_head
+from softq_torch.agent.heads import Advantages, Scales, choose_head
+from softq_torch.agent.stretch import ADVANTAGES, VALUES, Stretch
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import MASK, ObservationSpec
 from softq_torch.errors import UserError
 from softq_torch.networks.inputs import Features, Inputs
 from softq_torch.priors.basic import Percept, Prior
 from softq_torch.support.components import construct
+
+_NEAREST_KNEE = 3.0
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class AgentSettings:
     head: Literal["auto", "separate", "shared", "plain"]
     normalize_observations: bool
     scale_values: bool
+    read_as: Any = "auto"  # already applied to the blueprint's observations
 
 
 class Agent(nn.Module):
@@ -31,7 +35,9 @@ class Agent(nn.Module):
 
     Args:
         blueprint: Plain values that a checkpoint stores: ``observations``, ``actions``,
-            ``network``, ``prior`` and perhaps ``support``, the only actions that it may take.
+            ``network`` and ``prior``; perhaps ``support``, the only actions that it may take;
+            ``robust``, whether its scales disregard outliers, which format 1's do not;
+            ``inherits_scales``, from the policy that it started as.
     """
 
     support: Tensor | None
@@ -46,10 +52,15 @@ class Agent(nn.Module):
         self.observations = ObservationSpec.from_dict(blueprint["observations"])
         self.actions = ActionSpec.from_dict(blueprint["actions"])
         self.num_actions = len(self.actions)
-        self.inputs = Inputs(self.observations)
+        self.robust = blueprint.get("robust", False)
+        self.inherits_scales = blueprint.get("inherits_scales", False)
+        self.stretch = Stretch(stored=self.robust)
         self._network_spec = spec = dict(blueprint["network"])
         own = {field.name for field in fields(AgentSettings)} & spec.keys()
         self.settings = AgentSettings(**{name: spec.pop(name) for name in own})
+        self.inputs = Inputs(
+            self.observations, self.robust and self.settings.normalize_observations
+        )
         has_image = any(leaf.kind == "image" for leaf in self.observations.leaves)
         self.head = choose_head(self.settings.head, has_image)
         self.network = self.make_network(self.num_actions + self.head.extra_outputs)
@@ -84,28 +95,62 @@ class Agent(nn.Module):
         self, observations: Mapping[str, Tensor], bfloat16: bool = False
     ) -> tuple[Tensor, Tensor | None]:
         """Return Q ``[N, A]`` and the prior's logits, which are ``None`` if it is uniform."""
+        return self.evaluate(observations, bfloat16)[:2]
+
+    def evaluate(
+        self, observations: Mapping[str, Tensor], bfloat16: bool = False
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """Also return the weight of each squared error ``[N, A]``, or ``None`` if all are 1.
+
+        It undoes the stretch. As it depends on the state and the action alone, Q* stays the
+        fixed point.
+        """
         features = self.inputs(observations)
         outputs = _run(self.network, features, bfloat16)
-        advantages, log_prior = self._advantages(outputs, observations, features)
-        value = outputs[:, self.num_actions :]
+        advantages = self._advantages(outputs, observations, features)
         if self.value_network is not None:
             value = _run(self.value_network, features, bfloat16)
-        return self.head.q(advantages, value, self.scales, log_prior), log_prior
+        else:
+            value = outputs[:, -1:] if self.head.extra_outputs else self.tau.new_zeros(())
+        weights = None
+        if advantages.slopes is not None:
+            excess, slopes = self.stretch(value, VALUES)
+            value, weights = value + excess, torch.maximum(advantages.slopes, slopes) ** -2
+        return self.head.q(advantages, value, self.scales), advantages.log_prior, weights
 
     def preferences(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
         """Like ``forward``, but Q only up to a constant for each state: all that acting needs."""
         features = self.inputs(observations)
-        return self._advantages(self.network(features), observations, features)
+        advantages = self._advantages(self.network(features), observations, features)
+        return advantages.values, advantages.log_prior
+
+    @torch.no_grad()
+    def make_room(self, side: int, observations: Mapping[str, Tensor]) -> None:
+        """Stretch the low (0) or high (1) outputs, beyond those that these observations give."""
+        features = self.inputs(observations)
+        outputs = self.network(features)
+        value = outputs[:, -1] if self.value_network is None else self.value_network(features)
+        largest = torch.stack([outputs.abs().max(), value.abs().max()])
+        self.stretch.bend(side, (1.5 * largest).clamp_min(_NEAREST_KNEE))
 
     def logits(self, observations: Mapping[str, Tensor]) -> Tensor:
         """Return the Boltzmann policy's logits, ``[N, A]``, with ``-inf`` at forbidden actions."""
         preferences, log_prior = self.preferences(observations)
         return self.head.logits(preferences, self.tau, log_prior)
 
+    def inherit(self, weights: Mapping[str, Tensor]) -> None:
+        """Take another agent's weights and scales, but not its prior."""
+        own = {
+            name: value for name, value in self.state_dict().items() if name.startswith("prior.")
+        }
+        self.load_state_dict({k: v for k, v in weights.items() if not k.startswith("prior.")} | own)
+        if self.prior.absorbed:  # it trails the network, and starts as a copy of it
+            self.prior.get_submodule("network").load_state_dict(self.network.state_dict())
+
     def twin(self) -> "Agent":
         """Return a copy with trainable weights of its own, frozen, which shares all else."""
         shared = [*self.buffers(), *(p for p in self.parameters() if not p.requires_grad)]
-        memo: dict[int, Any] = {id(item): item for item in (*shared, self.blueprint)}
+        memo: dict[int, Any] = {id(item): item for item in (*shared, self.stretch, self.blueprint)}
         return copy.deepcopy(self, memo).requires_grad_(False).eval()
 
     @torch.no_grad()
@@ -113,14 +158,15 @@ class Agent(nn.Module):
         """Weights can be finite and still give values that no return could have."""
         example = self.observations.example(1, self.num_actions)
         q, _ = self({name: torch.from_numpy(x).to(self.device) for name, x in example.items()})
-        limit = 1e6 * (self.value_gain + self.tau) if self.settings.scale_values else 1e18
+        scaled = self.settings.scale_values and not self.stretch.on
+        limit = 1e6 * (self.value_gain + self.tau) if scaled else 1e18
         return all(
             bool(x.all()) for x in (q.abs() < limit, *map(torch.isfinite, self.parameters()))
         )
 
     def _advantages(
         self, outputs: Tensor, observations: Mapping[str, Tensor], features: Features
-    ) -> tuple[Tensor, Tensor | None]:
+    ) -> Advantages:
         width = self.num_actions + self.head.extra_outputs
         if outputs.shape[1:] != (width,):
             raise UserError(
@@ -128,15 +174,20 @@ class Agent(nn.Module):
                 f"{list(outputs.shape)}. It must return [N, num_outputs], here [N, {width}]."
             )
         gain = self.head.gain(self.scales)
-        advantages = (outputs[:, : self.num_actions] if self.head.extra_outputs else outputs) * gain
+        outputs = outputs[:, : self.num_actions] if self.head.extra_outputs else outputs
         log_prior = self.prior(Percept(observations, features, self.tau, gain))
+        values, slopes = outputs * gain, None
         if self.prior.absorbed:
-            advantages = advantages - self.tau * log_prior
+            values = values - self.tau * log_prior
+        unstretched = values
+        if self.stretch.on:
+            excess, slopes = self.stretch(outputs, ADVANTAGES)
+            values = values + excess * gain
         if self.support is not None:
             log_prior = self.head.masked(log_prior, self.support)
         if MASK in observations:
             log_prior = self.head.masked(log_prior, observations[MASK])
-        return advantages, log_prior
+        return Advantages(values, unstretched, log_prior, slopes)
 
 
 def _run(network: nn.Module, features: Features, bfloat16: bool) -> Tensor:

@@ -18,6 +18,15 @@ class Scales(NamedTuple):
     advantage_gain: Tensor
 
 
+class Advantages(NamedTuple):
+    """Q up to a constant for each state, ``[N, A]``, in reward units."""
+
+    values: Tensor
+    unstretched: Tensor
+    log_prior: Tensor | None
+    slopes: Tensor | None  # of the stretch, if it is on
+
+
 class Head:
     """The plain head: the network's outputs are Q. It has no weights, and nor have the others."""
 
@@ -32,9 +41,9 @@ class Head:
         """Choose what the advantages are measured in."""
         return of_rewards
 
-    def q(self, advantages: Tensor, v: Tensor, scales: Scales, log_prior: Tensor | None) -> Tensor:
+    def q(self, advantages: Advantages, v: Tensor, scales: Scales) -> Tensor:
         """Return Q ``[N, A]``. ``v`` is the value network's output, or else the extra outputs."""
-        return advantages + scales.value_offset
+        return advantages.values + scales.value_offset
 
     def logits(self, preferences: Tensor, tau: Tensor, log_prior: Tensor | None) -> Tensor:
         """Return log π up to a constant, ``[N, A]``: ``-inf`` exactly where the prior forbids.
@@ -66,14 +75,13 @@ class SeparateHead(Head):
     def gain(self, scales: Scales) -> Tensor:
         return scales.advantage_gain
 
-    def q(self, advantages: Tensor, v: Tensor, scales: Scales, log_prior: Tensor | None) -> Tensor:
-        baseline = self._baseline(advantages, scales.tau, log_prior)
-        return torch.addcmul(scales.value_offset, v, scales.value_gain) + (advantages - baseline)
+    def q(self, advantages: Advantages, v: Tensor, scales: Scales) -> Tensor:
+        gaps = advantages.values - self._baseline(advantages, scales.tau)
+        return torch.addcmul(scales.value_offset, v, scales.value_gain) + gaps
 
-    def _baseline(self, advantages: Tensor, tau: Tensor, log_prior: Tensor | None) -> Tensor:
-        return soft_maximum(
-            advantages, tau, None if log_prior is None else log_prior.detach()
-        ).value
+    def _baseline(self, advantages: Advantages, tau: Tensor) -> Tensor:
+        log_prior = None if advantages.log_prior is None else advantages.log_prior.detach()
+        return soft_maximum(advantages.values, tau, log_prior).value
 
 
 class SharedHead(SeparateHead):
@@ -85,8 +93,8 @@ class SharedHead(SeparateHead):
     def advantage_unit(self, of_returns: float, of_rewards: float) -> float:
         return of_returns
 
-    def _baseline(self, advantages: Tensor, tau: Tensor, log_prior: Tensor | None) -> Tensor:
-        return advantages.mean(-1, keepdim=True)
+    def _baseline(self, advantages: Advantages, tau: Tensor) -> Tensor:
+        return advantages.unstretched.mean(-1, keepdim=True)  # V would have to undo a fine's share
 
 
 def choose_head(name: str, has_image: bool) -> Head:

@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
-from softq_torch.learners.calibration import Calibration
+from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.replay.buffer import SequenceBuffer, rows_to_fill
 

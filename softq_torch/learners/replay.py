@@ -8,7 +8,7 @@ from softq_torch.agent.acting import host_logits
 from softq_torch.envs.observations import Observations
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
-from softq_torch.learners.calibration import Calibration
+from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.replay.buffer import Batch, SequenceBuffer, rows_to_fill
 from softq_torch.replay.dataset import Dataset
@@ -17,7 +17,7 @@ from softq_torch.support.ranges import Count, Natural, NonNegative
 # Scales are refitted this often, and the statistics read from the buffer in one go.
 _CALIBRATE_EVERY_STEPS = 256
 # New scales move the policy, and late in a run the learning rate is too low to move it back.
-_CALIBRATING_SHARE = 0.3
+_CALIBRATING_SHARE, _WATCHING_SHARE = 0.3, 0.9
 _WARMUP_STEPS = 3000
 
 
@@ -110,6 +110,8 @@ class ReplayLearner(Learner):
         early = self.steps < _CALIBRATING_SHARE * self._parts.total_steps
         if early or not self._calibration.has_seen_a_reward:
             self._calibration.observe_rows(self.buffer, self._calibrated_to, self.buffer.head)
+        elif self.steps < _WATCHING_SHARE * self._parts.total_steps:
+            self._calibration.watch_rows(self.buffer, self._calibrated_to, self.buffer.head)
         self._calibrated_to = self.buffer.head
 
     def _fill(self, dataset: Dataset) -> None:

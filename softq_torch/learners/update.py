@@ -7,10 +7,11 @@ from torch import Tensor
 
 from softq_torch.agent.agent import Agent
 from softq_torch.learners.base import Parts
-from softq_torch.learners.calibration import Calibration
 from softq_torch.learners.metrics import batch_metrics
 from softq_torch.learners.optimizer import Optimizer, flatten_in_place
-from softq_torch.losses import td_loss
+from softq_torch.learners.scales.calibration import Calibration
+from softq_torch.losses.loss import td_errors
+from softq_torch.losses.steps import at_actions
 from softq_torch.replay.buffer import Batch
 from softq_torch.support.ranges import Count, Fraction, Positive, Rate
 
@@ -83,8 +84,11 @@ class SequenceUpdate:
 
     def loss(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the loss, and Q and the prior without their gradients."""
-        q, log_prior, targets = self._evaluate(batch)
-        loss = td_loss(q, batch.steps, targets, batch.valid) * self._loss_weight
+        q, log_prior, targets, weights = self._evaluate(batch)
+        squares = td_errors(q, batch.steps, targets, batch.valid).square()
+        if weights is not None:
+            squares = squares * at_actions(weights.view(q.shape), batch.steps.actions)
+        loss = squares.mean() * self._loss_weight
         prior_loss = self._agent.prior.loss(log_prior, batch.steps.actions, batch.valid)
         if prior_loss is not None:
             loss = loss + prior_loss
@@ -95,7 +99,7 @@ class SequenceUpdate:
         if self._latest is None:
             return {}
         batch, gradient_norm = self._latest
-        q, log_prior, targets = self._evaluate(batch)
+        q, log_prior, targets, _ = self._evaluate(batch)
         return batch_metrics(self._parts, batch, q, log_prior, targets) | {
             "loss/gradient_norm": gradient_norm.item(),
             "loss/learning_rate": self._lr,
@@ -115,10 +119,10 @@ class SequenceUpdate:
         if self._target_weights is not None:
             self._target_weights.copy_(state["target_weights"])
 
-    def _evaluate(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor]:
+    def _evaluate(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
         parts = self._parts
         shape = -1, batch.valid.shape[1], self._agent.num_actions
-        q, log_prior = self._agent(batch.observations, parts.bfloat16)
+        q, log_prior, weights = self._agent.evaluate(batch.observations, parts.bfloat16)
         q = bootstrap = q.view(shape)
         if log_prior is not None and log_prior.dim() > 1:
             log_prior = log_prior.view(shape)
@@ -127,7 +131,7 @@ class SequenceUpdate:
         targets = parts.target(
             bootstrap, batch.steps, gamma=parts.gamma, tau=self._agent.tau, log_prior=log_prior
         )
-        return q, log_prior, targets
+        return q, log_prior, targets, weights
 
     def _follower(self) -> tuple[Agent, Tensor]:
         twin = self._agent.twin()

@@ -10,35 +10,43 @@ from torch import Tensor, nn
 from softq_torch.envs.observations import Leaf, ObservationSpec
 
 VECTOR = "vector"
+_LINEAR_DEVIATIONS = 10.0
 Shape = tuple[int, ...]
 InputShape = Shape | Mapping[str, Shape]
 Features = Tensor | dict[str, Tensor]
 
 
 class VectorInput(nn.Module):
-    """Flattens, and standardises once :meth:`calibrate` has been called."""
+    """Standardises each entry once :meth:`calibrate` has been called, and flattens a vector.
+
+    Beyond ten deviations a value grows like a logarithm, or with no ``tails`` is cut off.
+    """
 
     shift: Tensor
     gain: Tensor
     limit: Tensor
 
-    def __init__(self, leaf: Leaf) -> None:
+    def __init__(self, leaf: Leaf, tails: bool) -> None:
         super().__init__()
-        self.shape = (math.prod(leaf.shape),)
-        self.register_buffer("shift", torch.zeros(self.shape))
-        self.register_buffer("gain", torch.ones(self.shape))
-        self.register_buffer("limit", torch.full(self.shape, torch.finfo().max))
+        self._size, self._tails = math.prod(leaf.shape), tails
+        self._layout = _ImageLayout(leaf) if leaf.kind == "image" else None
+        self.shape = self._layout.shape if self._layout else (self._size,)
+        self.register_buffer("shift", torch.zeros(self._size))
+        self.register_buffer("gain", torch.ones(self._size))
+        self.register_buffer("limit", torch.full((self._size,), torch.finfo().max))
 
     def calibrate(self, mean: Tensor, deviation: Tensor) -> None:
         # An entry that has hardly varied so far must not swamp the others once it does.
-        self.limit.fill_(10.0)
+        self.limit.fill_(_LINEAR_DEVIATIONS)
         gain = 1 / torch.maximum(deviation, 1e-4 * mean.abs()).clamp_min(1e-8)
         self.gain.copy_(gain)
         self.shift.copy_(-mean * gain)
 
     def forward(self, values: Tensor) -> Tensor:
-        scaled = torch.addcmul(self.shift, values.reshape(-1, *self.shape).float(), self.gain)
-        return scaled.clamp(-self.limit, self.limit)
+        scaled = torch.addcmul(self.shift, values.reshape(-1, self._size).float(), self.gain)
+        near = scaled.clamp(-self.limit, self.limit)
+        features = _with_tails(scaled, near) if self._tails else near
+        return self._layout(features.view(values.shape)) if self._layout else features
 
 
 class CategoricalInput(nn.Module):
@@ -64,31 +72,53 @@ class ImageInput(nn.Module):
 
     gain: Tensor
 
-    def __init__(self, leaf: Leaf) -> None:
+    def __init__(self, leaf: Leaf, tails: bool) -> None:
         super().__init__()
-        channel_axes = [axis for axis in range(len(leaf.shape)) if axis not in leaf.spatial_axes]
-        self._order = [0, *(axis + 1 for axis in (*channel_axes, *leaf.spatial_axes))]
-        self._binary = leaf.dtype == "bool"
-        channels = math.prod(leaf.shape[axis] for axis in channel_axes)
-        self.shape = (channels, *(leaf.shape[axis] for axis in leaf.spatial_axes))
+        self._layout = _ImageLayout(leaf)
+        self._binary, self.tails = leaf.dtype == "bool", tails and leaf.dtype == "float32"
+        self.shape = self._layout.shape
         gain = 1 / 255 if leaf.dtype == "uint8" else 1.0
-        self.register_buffer("gain", torch.full((channels, 1, 1), gain))
+        self.register_buffer("gain", torch.full((self.shape[0], 1, 1), gain))
 
     def calibrate(self, peaks: Tensor) -> None:
         self.gain.copy_(1 / torch.where(peaks > 0, peaks, 1.0).reshape(self.gain.shape))
 
     def forward(self, values: Tensor) -> Tensor:
-        images = values.permute(self._order).reshape(-1, *self.shape)
-        return images.float() if self._binary else images * self.gain
+        images = self._layout(values)
+        images = images.float() if self._binary else images * self.gain
+        return _with_tails(images, images.clamp(-1, 1)) if self.tails else images
+
+
+class _ImageLayout:
+    """From the env's axes to ``[N, C, H, W]``."""
+
+    def __init__(self, leaf: Leaf) -> None:
+        channel_axes = [axis for axis in range(len(leaf.shape)) if axis not in leaf.spatial_axes]
+        self._order = [0, *(axis + 1 for axis in (*channel_axes, *leaf.spatial_axes))]
+        channels = math.prod(leaf.shape[axis] for axis in channel_axes)
+        self.shape: Shape = (channels, *(leaf.shape[axis] for axis in leaf.spatial_axes))
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.permute(self._order).reshape(-1, *self.shape)
+
+
+def _with_tails(values: Tensor, near: Tensor) -> Tensor:
+    beyond = values - near
+    return torch.addcmul(near, beyond.sign(), beyond.abs().clamp_max(1e30).log1p())
+
+
+def _input_for(leaf: Leaf, tails: bool) -> nn.Module:
+    if leaf.kind == "categorical":
+        return CategoricalInput(leaf)
+    return (VectorInput if leaf.kind == "vector" or leaf.is_table else ImageInput)(leaf, tails)
 
 
 class Inputs(nn.Module):
     """Joins vectors and categories into one vector, and keeps each image apart."""
 
-    def __init__(self, spec: ObservationSpec) -> None:
+    def __init__(self, spec: ObservationSpec, tails: bool = False) -> None:
         super().__init__()
-        kinds = {"vector": VectorInput, "categorical": CategoricalInput, "image": ImageInput}
-        parts: list[Any] = [kinds[leaf.kind](leaf) for leaf in spec.leaves]
+        parts: list[Any] = [_input_for(leaf, tails) for leaf in spec.leaves]
         self.parts = nn.ModuleList(parts)
         self._names = [leaf.name for leaf in spec.leaves]
         sizes = dict(zip(self._names, (part.shape for part in parts), strict=True))

@@ -66,7 +66,10 @@ class OnlineLearner(Learner):
     def advance(self) -> None:
         pause = (self.steps // _PAUSE_EVERY_STEPS + 1) * _PAUSE_EVERY_STEPS
         self._step()
+        shared = self._collector.envs.recipe.only is not None  # with evaluation, between episodes
         while self.steps < min(pause, self._parts.total_steps):
+            if shared and self._collector.is_between_episodes:
+                break
             self._step()
         self.function.publish()
 

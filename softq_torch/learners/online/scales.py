@@ -8,7 +8,7 @@ import torch
 from softq_torch.agent.acting import to_device
 from softq_torch.envs.collector import Transition
 from softq_torch.learners.base import Parts
-from softq_torch.learners.calibration import Calibration
+from softq_torch.learners.scales.calibration import Calibration
 
 # The gap between refits grows with the run, from the first of these to the second.
 _SHORTEST_GAP, _LONGEST_GAP = 32, 1024

@@ -1,0 +1,1 @@
+"""Fitting the agent's input and output scales to the experience so far."""

@@ -1,0 +1,65 @@
+"""Deciding how a new agent reads each part of the observation, and saying so."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from softq_torch.envs.observations import Leaf, ObservationSpec
+from softq_torch.envs.pictures import spatial_axes
+from softq_torch.errors import UserError
+
+
+def read_as(
+    spec: ObservationSpec, choice: str | Mapping[str, str], keep_shapes: bool
+) -> ObservationSpec:
+    """Apply ``network.read_as``. With ``keep_shapes``, auto leaves every image's shape as it is."""
+    names = [leaf.name for leaf in spec.leaves]
+    if isinstance(choice, str):  # for all the parts that it can apply to
+        choices = {leaf.name: choice for leaf in spec.leaves if _can_be(leaf, choice)}
+        if not choices:
+            _refuse(choice, spec.leaves[0])
+    else:
+        choices = {key if key in names else f"obs.{key}": value for key, value in choice.items()}
+    if unknown := sorted(choices.keys() - names):
+        raise UserError(
+            f"network.read_as: there is no '{unknown[0]}'. Choose from: {', '.join(names)}."
+        )
+    leaves = (_read(leaf, choices.get(leaf.name, "auto"), keep_shapes) for leaf in spec.leaves)
+    return replace(spec, leaves=tuple(leaves))
+
+
+def describe(leaf: Leaf) -> str:
+    if leaf.kind == "image":
+        height, width = (leaf.shape[axis] for axis in leaf.spatial_axes)
+        channels = math.prod(leaf.shape) // (height * width)
+        how = f"a {height}x{width} image of {channels} channel{'s' * (channels > 1)}"
+        how += ", each entry standardised" * leaf.is_table
+    elif leaf.kind == "categorical":
+        how = "one-hot codes"
+    else:
+        how = f"a vector of {math.prod(leaf.shape):,}"
+    return f"{leaf.name} {list(leaf.shape)} as {how}"
+
+
+def _can_be(leaf: Leaf, choice: str) -> bool:
+    is_box = leaf.kind != "categorical"
+    return choice == "auto" or (is_box and (choice == "vector" or 2 <= len(leaf.shape) <= 4))
+
+
+def _read(leaf: Leaf, choice: str, keep_shapes: bool) -> Leaf:
+    if not _can_be(leaf, choice):
+        _refuse(choice, leaf)
+    if choice == "image":
+        axes = spatial_axes(leaf.shape, any_size=True)
+        return replace(leaf, kind="image", spatial_axes=axes, is_table=False)
+    if leaf.kind == "image" and (choice == "vector" or (leaf.is_table and not keep_shapes)):
+        high = (math.inf,) * math.prod(leaf.shape)
+        return Leaf(leaf.path, "vector", leaf.shape, leaf.dtype, tuple(-x for x in high), high)
+    return leaf
+
+
+def _refuse(choice: str, leaf: Leaf) -> None:
+    raise UserError(
+        f"network.read_as={choice} does not suit {describe(leaf)}. A vector needs a Box, and an "
+        "image a Box of two to four axes."
+    )
