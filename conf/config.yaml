@@ -28,13 +28,16 @@ env:
   action_bins: null  # Evenly spaced values for each dimension of a Box action.
   frame_stack: 1  # How many recent frames make an observation. Replay stores each frame once.
   clip_rewards: false  # Learn from rewards clipped to ±1. Logged returns stay raw.
+  action_mask: auto  # Where legal actions are marked: obs.KEY, info.KEY, method.NAME, or off.
 
 network:
   head: auto  # Where V comes from: a separate network, a shared one, or plain Q with no V.
   normalize_observations: true  # Standardise vectors, and scale images by their peaks.
   scale_values: true  # Fit the scale of the network's outputs to the rewards.
+  read_as: auto  # Read a Box as a vector or an image. For a Dict, also {board: image}.
 
 dataset: null  # Logged steps to learn from, or to fill the replay with: .csv, .parquet, .hdf5, .npz or Minari.
+init_from: null  # A run's folder or a checkpoint, whose network, weights and scales a new run starts from.
 resume: null  # A run's folder to continue, or auto: continue hydra.run.dir if it holds a run.
 
 dataset_format:
@@ -44,15 +47,18 @@ dataset_format:
 
 eval:
   every_steps: 10_000  # 0 leaves only the final evaluation.
-  episodes: 20  # Whole episodes in each evaluation.
+  episodes: 20  # Whole episodes in each evaluation. With 0 there is none, and no env is made for one.
   greedy: true  # Take the policy's most likely action; false draws from the policy.
   epsilon: 0.0  # The chance of a random action.
   max_episode_steps: 10_000  # Where an episode is stopped if the env has no step limit.
   video: false  # Put an episode in TensorBoard at each evaluation.
+  env_kwargs: {}  # Laid over env.kwargs in evaluation: a test split, a harder level.
+  stop_at_return: null  # The run finishes at the first evaluation whose mean reaches this.
 
 checkpoint:
   every_steps: 50_000  # 0 leaves only the final checkpoint.
   replay: true  # Save the replay too, which an exact resume needs.
+  keep: 0  # How many of the latest checkpoints' policies are kept, as step-N.pt.
 
 log:
   every_steps: 1_000  # How often scalars go to TensorBoard. 0 leaves only the final ones.

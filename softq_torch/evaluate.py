@@ -8,7 +8,6 @@ from pydantic import Field
 from softq_torch.config.schema import Config
 from softq_torch.config.validation import validate_section
 from softq_torch.errors import UserError
-from softq_torch.launch.agents import require_same_spaces
 from softq_torch.launch.arguments import Arguments, OutputPath, require_suffix, run_command
 from softq_torch.launch.devices import choose_device, using_threads
 from softq_torch.launch.envs import build_evaluator, build_recipe
@@ -54,23 +53,23 @@ def evaluate(arguments: EvaluateArguments) -> None:
     values["eval"] |= arguments.model_dump(
         include=set(values["eval"]) - {"video"}, exclude_none=True
     )
-    values["env"]["id"] = arguments.env_id or values["env"]["id"]
+    if arguments.env_id and arguments.env_id != values["env"]["id"]:
+        values["env"] |= {"id": arguments.env_id, "action_mask": "auto"}
     config = validate_section(Config, values)
     recipe = build_recipe(config)
     if recipe is None:
         raise UserError(f"run={arguments.run} learned with no env. Name one with env.id=.")
     agent = restore_agent(checkpoint["policy"]).to(choose_device(arguments.device))
-    specs = recipe.inspect()
-    require_same_spaces(agent.blueprint, specs, f"run={arguments.run}")
+    evaluator = build_evaluator(config, recipe, agent, f"run={arguments.run}")
     seed = derive_seed(arguments.seed, "evaluate command")
 
-    with using_threads(1), closing(build_evaluator(config, recipe, specs)) as evaluator:
+    with using_threads(1), closing(evaluator):
         if arguments.video:
-            film_episode(evaluator.recipe, agent, seed, config.eval.greedy).save(arguments.video)
+            film_episode(evaluator, agent, seed, config.eval.greedy).save(arguments.video)
             print(f"Wrote {arguments.video}.")
         if arguments.record:
             with evaluator.playing(agent, seed) as (steps, collector):
-                write_npz(record(steps, *specs), arguments.record)
+                write_npz(record(steps, *evaluator.specs), arguments.record)
             print(f"Wrote {arguments.record}.")
         score = evaluator.score(collector) if arguments.record else evaluator(agent, seed)
     print(json.dumps(score))

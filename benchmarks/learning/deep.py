@@ -66,7 +66,7 @@ def train_watched(overrides: Sequence[str], env_id: str, seed: int, folder: Path
     stretches: dict[str, list[int]] = {"steps_per_second": [], "megabytes": [], "returns": []}
 
     def watch(scalars: dict[str, float]) -> None:
-        if "time/steps_per_second" in scalars:
+        if "eval/mean_return" not in scalars:
             stretches["steps_per_second"].append(round(scalars["time/steps_per_second"]))
             stretches["megabytes"].append(round(psutil.Process().memory_info().rss / 1e6))
             stretches["returns"].append(round(scalars["train/episode_return"]))

@@ -4,12 +4,13 @@ Stored runs are read through this schema too, so a key added after a release nee
 that keeps the behaviour from before it.
 """
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from annotated_types import Ge
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
-from softq_torch.support.ranges import Count, Fraction, Natural, NonNegative, Positive, Rate
+from softq_torch.support.ranges import Count, Fraction, Natural, NonNegative, Number, Positive, Rate
 
 GROUPS = "target", "prior", "behavior", "network", "learner"
 
@@ -29,10 +30,12 @@ SUPPLIED = {
     "network": {"input_shape", "num_outputs", "observations"},
     "learner": {"parts"},
 }
+Reading = Literal["auto", "vector", "image"]
 AGENT_PARAMETERS: dict[str, Any] = {
     "head": Literal["auto", "separate", "shared", "plain"],
     "normalize_observations": bool,
     "scale_values": bool,
+    "read_as": Reading | dict[str, Reading],
 }
 
 
@@ -50,6 +53,16 @@ class Env(Section):
     action_bins: Annotated[int, Ge(2)] | None
     frame_stack: Count
     clip_rewards: bool
+    action_mask: str = "auto"
+
+    @field_validator("action_mask", mode="before")
+    @classmethod
+    def _names_a_source(cls, value: Any) -> str:
+        if value in (False, None, "none", "false"):  # YAML reads off as false
+            return "off"
+        if not re.fullmatch(r"auto|off|(obs|info|method)\..+", str(value)):
+            raise ValueError("it must be auto, off, obs.KEY, info.KEY or method.NAME")
+        return value
 
 
 class AutoTau(Section):
@@ -66,16 +79,25 @@ class AutoTau(Section):
 
 class Eval(Section):
     every_steps: Natural
-    episodes: Count
+    episodes: Natural
     greedy: bool
     epsilon: Fraction
     max_episode_steps: Count
     video: bool
+    env_kwargs: dict[str, Any] = {}
+    stop_at_return: Number | None = None
+
+    @model_validator(mode="after")
+    def _evaluates_if_needed(self) -> Self:
+        if not self.episodes and (self.video or self.stop_at_return is not None):
+            raise ValueError("eval.video and eval.stop_at_return need eval.episodes above 0")
+        return self
 
 
 class Checkpoint(Section):
     every_steps: Natural
     replay: bool
+    keep: Natural = 0
 
 
 class Log(Section):
@@ -97,6 +119,7 @@ class Config(Section):
     env: Env
     dataset: str | None
     dataset_format: DatasetFormat = DatasetFormat()
+    init_from: str | None = None
     eval: Eval
     checkpoint: Checkpoint
     log: Log

@@ -1,7 +1,7 @@
 """From a config and the env's spaces to an agent whose blueprint stands on its own."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,17 +10,18 @@ from torch import Tensor, nn
 
 from softq_torch.agent.agent import Agent
 from softq_torch.config.schema import Config
+from softq_torch.config.validation import as_typed
 from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.inspection import Specs
 from softq_torch.envs.observations import ObservationSpec
 from softq_torch.errors import UserError
+from softq_torch.networks.reading import read_as
 from softq_torch.priors.basic import Prior
 from softq_torch.priors.checkpoint import CheckpointPrior
 from softq_torch.priors.traced import trace
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.components import construct, locate
-
-Specs = tuple[ObservationSpec, ActionSpec]
 
 # The weights, their average, their gradient in three forms, Adam's moments and a target network.
 _COPIES_OF_WEIGHTS = 8
@@ -31,18 +32,51 @@ def new_agent(
 ) -> Agent:
     """``support`` lists the only actions that the agent may take."""
     prior, weights = _prior(config.prior, specs)
-    blueprint: dict[str, Any] = {"observations": specs[0].to_dict(), "actions": specs[1].to_dict()}
-    blueprint["support"] = support if support and len(support) < len(specs[1]) else None
-    agent = sized_agent(blueprint | {"network": config.network, "prior": prior}, device)
+    network = config.network
+    # A user's network was written for these shapes, and one who names layers wants convolutions.
+    keep_shapes = not _is_ours(network) or bool(network.get("layers"))
+    observations = read_as(specs[0], network.get("read_as", "auto"), keep_shapes)
+    blueprint: dict[str, Any] = {
+        "observations": observations.to_dict(),
+        "actions": specs[1].to_dict(),
+        "network": network,
+        "prior": prior,
+        "support": support if support and len(support) < len(specs[1]) else None,
+        "robust": True,
+    }
+    start = _stored_policy("init_from", config.init_from, specs) if config.init_from else None
+    if start:
+        blueprint["observations"]["leaves"] = _read_as_before(specs[0], start["blueprint"])
+        blueprint |= {"robust": start["blueprint"].get("robust", False), "inherits_scales": True}
+    agent = sized_agent(blueprint, device)
     if isinstance(agent.prior, CheckpointPrior):
         agent.prior.agent.load_state_dict(weights)
+    if start:
+        agent.inherit(start["weights"])
     return agent
+
+
+def with_inherited_network(config: Config, keys: Collection[str]) -> Config:
+    """Give a run the network of its ``init_from``. ``keys`` are those that the user set."""
+    if config.init_from is None:
+        return config
+    network = _stored_policy("init_from", config.init_from)["blueprint"]["network"]
+    for key in keys:
+        group, _, name = key.partition(".")
+        name = name or "_target_"
+        if group == "network" and config.network.get(name) != network.get(name):
+            raise UserError(
+                f"init_from={config.init_from} brings its own network, whose {name} is "
+                f"{as_typed(network.get(name))}. Drop {key}, or use the policy as a prior: "
+                "prior=checkpoint."
+            )
+    return config.model_copy(update={"network": network})
 
 
 def sized_agent(blueprint: Mapping[str, Any], device: torch.device) -> Agent:
     """Build an agent, unless its training cannot fit in memory."""
     # Only our own networks are known to be safe to build without storage.
-    if blueprint["network"]["_target_"].startswith("softq_torch."):
+    if _is_ours(blueprint["network"]):
         uniform = {"_target_": "softq_torch.policies.UniformPrior"}
         with torch.device("meta"):
             outline = Agent({**blueprint, "prior": uniform})
@@ -69,16 +103,31 @@ def require_same_spaces(blueprint: Mapping[str, Any], specs: Specs, owner: str) 
         )
 
 
+def _is_ours(network: Mapping[str, Any]) -> bool:
+    return network["_target_"].startswith("softq_torch.networks.")
+
+
+def _stored_policy(key: str, path: str, specs: Specs | None = None) -> dict[str, Any]:
+    try:
+        policy = read_checkpoint(path)["policy"]
+    except UserError as error:
+        raise UserError(f"{key}={path}: {error}") from None
+    if specs:
+        require_same_spaces(policy["blueprint"], specs, f"{key}={path}")
+    return policy
+
+
+def _read_as_before(spec: ObservationSpec, blueprint: Mapping[str, Any]) -> list[dict[str, Any]]:
+    pairs = zip(blueprint["observations"]["leaves"], spec.leaves, strict=True)
+    return [{**stored, "dtype": leaf.dtype} for stored, leaf in pairs]
+
+
 def _prior(spec: dict[str, Any], specs: Specs) -> tuple[dict[str, Any], dict[str, Tensor]]:
     component = locate(spec["_target_"], "prior._target_")
     if component is CheckpointPrior:
         if spec["path"] is None:
             raise UserError("prior=checkpoint needs prior.path, a run's folder or a checkpoint.")
-        try:
-            source = read_checkpoint(spec["path"])["policy"]
-        except UserError as error:
-            raise UserError(f"prior.path={spec['path']}: {error}") from None
-        require_same_spaces(source["blueprint"], specs, f"prior.path={spec['path']}")
+        source = _stored_policy("prior.path", spec["path"], specs)
         return spec | {"blueprint": source["blueprint"]}, source["weights"]
     if isinstance(component, type) and issubclass(component, Prior):
         return spec, {}

@@ -14,8 +14,8 @@ from softq_torch.agent.temperature import AutoTemperature
 from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
 from softq_torch.envs.collector import Collector
+from softq_torch.envs.making import make_envs, settled
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.envs.vector import make_envs
 from softq_torch.errors import UserError
 from softq_torch.launch.agents import new_agent, require_same_spaces, sized_agent
 from softq_torch.launch.data import spaces_and_data
@@ -28,6 +28,7 @@ from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.exact_error import exact_error_monitors
 from softq_torch.runs.folder import RunFolder
 from softq_torch.runs.history import History
+from softq_torch.runs.introduction import introduce
 from softq_torch.runs.randomness import derive_seed
 from softq_torch.runs.trainer import Callback, Schedule, Trainer
 from softq_torch.runs.video import video_monitor
@@ -46,23 +47,30 @@ def build_trainer(
 ) -> Trainer:
     """Build everything. ``resources`` closes the envs."""
     recipe = build_recipe(config, factory)
+    if recipe:
+        needs_one = recipe.num_envs == 1 and not config.eval.episodes
+        recipe = settled(recipe, needs_one, resources)
     parts = build_parts(config, recipe, resources, checkpoint)
     learner = construct(config.learner, Learner, "learner", parts=parts)
+    introduce(parts.agent, recipe if parts.collector else None, bool(config.eval.episodes))
     evaluator, monitors = None, []
     if recipe is None:
         log.info("There is no env.id, so the policy is not evaluated.")
-    else:
-        specs = parts.agent.observations, parts.agent.actions
-        evaluator = resources.enter_context(closing(build_evaluator(config, recipe, specs)))
+    elif config.eval.episodes:
+        evaluator = resources.enter_context(closing(build_evaluator(config, recipe, parts.agent)))
         monitors = exact_error_monitors(recipe, parts.agent, config.gamma)
         if config.eval.video:
-            monitors.append(video_monitor(evaluator.recipe))
-    intervals = config.log.every_steps, config.eval.every_steps, config.checkpoint.every_steps
-    schedule, history = (
-        Schedule(config.total_steps, *intervals),
-        History(config.env.id, config.seed),
+            monitors.append(video_monitor(evaluator))
+    schedule = Schedule(
+        config.total_steps,
+        config.log.every_steps,
+        config.eval.every_steps,
+        config.checkpoint.every_steps,
+        config.eval.stop_at_return,
     )
-    checkpoints = Checkpoints(folder, config.model_dump(), config.checkpoint.replay)
+    history = History(config.env.id, config.seed, str(parts.agent.device))
+    kept = config.checkpoint
+    checkpoints = Checkpoints(folder, config.model_dump(), kept.replay, kept.keep)
     return Trainer(
         schedule, checkpoints, history, learner, parts.collector, evaluator, monitors, callback
     )
@@ -82,8 +90,8 @@ def build_parts(
     read_data = checkpoint is None or not learner_class.collects
     specs, dataset = spaces_and_data(config, recipe, read_data)
     if checkpoint is None:
-        alone = dataset if dataset and not learner_class.collects else None
-        agent = new_agent(config, specs, device, alone and alone.logged_actions())
+        support = dataset.logged_actions() if dataset and not learner_class.collects else None
+        agent = new_agent(config, specs, device, support)
     else:
         require_same_spaces(checkpoint["policy"]["blueprint"], specs, "The checkpoint")
         agent = sized_agent(checkpoint["policy"]["blueprint"], device)
@@ -94,12 +102,17 @@ def build_parts(
         temperature = AutoTemperature(config.auto_tau.target_kl, *bounds, device)
     else:
         agent.tau.fill_(config.tau)
-    offers = {"seed": derive_seed(config.seed, "behavior"), "num_envs": config.env.num_envs}
+    offers = {
+        "seed": derive_seed(config.seed, "behavior"),
+        "num_envs": (recipe or config.env).num_envs,
+    }
     behavior = construct(config.behavior, Behavior, "behavior", **offers)
     target = _target(config, behavior, dataset)
     collector = None
     if recipe and learner_class.collects:
-        envs = resources.enter_context(closing(make_envs(recipe, *specs)))
+        envs = resources.enter_context(
+            closing(make_envs(recipe, agent.observations, agent.actions))
+        )
         collector = Collector(envs, derive_seed(config.seed, "envs"))
     return Parts(
         agent=agent,

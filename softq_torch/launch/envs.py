@@ -1,12 +1,16 @@
 """From a config to its envs, with no import of the trainer."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import gymnasium as gym
 
+from softq_torch.agent.agent import Agent
 from softq_torch.config.schema import Config
+from softq_torch.envs.inspection import inspect_env
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.launch.agents import Specs
+from softq_torch.errors import UserError
+from softq_torch.launch.agents import require_same_spaces
 from softq_torch.runs.evaluation import EvaluationSettings, Evaluator
 
 
@@ -14,6 +18,21 @@ def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) 
     return EnvRecipe(**config.env.model_dump(), factory=factory) if config.env.id else None
 
 
-def build_evaluator(config: Config, recipe: EnvRecipe, specs: Specs) -> Evaluator:
-    settings = EvaluationSettings(**config.eval.model_dump(exclude={"every_steps", "video"}))
+def build_evaluator(
+    config: Config, recipe: EnvRecipe, agent: Agent, owner: str | None = None
+) -> Evaluator:
+    """``owner`` names the agent, if the recipe is not the one that it was just built for."""
+    specs, chosen = (agent.observations, agent.actions), config.eval
+    if chosen.env_kwargs and recipe.only is not None:
+        raise UserError(
+            "eval.env_kwargs needs envs of its own. Give fit a function that makes a new env from "
+            "its keyword arguments."
+        )
+    if chosen.env_kwargs or owner:
+        recipe = replace(recipe, kwargs={**recipe.kwargs, **chosen.env_kwargs})
+        specs = inspect_env(recipe)
+        require_same_spaces(agent.blueprint, specs, owner or "With eval.env_kwargs, the policy")
+    settings = EvaluationSettings(
+        chosen.episodes, chosen.greedy, chosen.epsilon, chosen.max_episode_steps
+    )
     return Evaluator(recipe, *specs, settings)

@@ -7,6 +7,7 @@ import gymnasium as gym
 
 from softq_torch.config.job import compose_job
 from softq_torch.config.overrides import Overrides, as_arguments
+from softq_torch.envs.foreign import Lent, as_env
 from softq_torch.envs.recipe import FACTORY_ID
 from softq_torch.errors import UserError
 from softq_torch.launch.start import launch
@@ -16,25 +17,39 @@ from softq_torch.runs.trainer import Callback
 
 
 def fit(
-    env: str | Callable[..., gym.Env] | None = None,
+    env: str | gym.Env | Callable[..., gym.Env] | None = None,
     overrides: Overrides = (),
     callback: Callback | None = None,
+    *,
+    quiet: bool = False,
 ) -> tuple[Policy, dict[str, Any]]:
     """Train as the command does, and return the policy and the results.
 
     Args:
-        env: A Gymnasium id, or a function that returns a new env. ``None`` leaves it to the config.
+        env: A Gymnasium id, a function or class that makes a new env, or one env, which is then
+            stepped alone and left open. ``None`` leaves it to the config.
         overrides: ``["total_steps=1e5", "target=retrace"]`` or ``{"total_steps": 1e5}``.
         callback: Gets ``step`` and the latest TensorBoard scalars, at every log and evaluation.
             Returning ``False`` stops the run as Ctrl-C does, so that it can be resumed.
+        quiet: Print only warnings.
 
     Returns:
         The last policy, and the content of ``result.json`` together with ``run_dir``.
     """
-    if not (env is None or isinstance(env, str) or callable(env)):
-        raise UserError("fit needs several envs, so pass an id or a function: lambda: MyEnv().")
+    factory = env if callable(env) and not isinstance(env, gym.Env) else None
+    if not (env is None or isinstance(env, str) or factory):
+        factory = _lending(as_env(env, "The env given to fit"))
     arguments = as_arguments(overrides)
     if env is not None:
         arguments += as_arguments({"env.id": env if isinstance(env, str) else FACTORY_ID})
-    outcome = launch(compose_job(arguments), env if callable(env) else None, callback)
+    outcome = launch(compose_job(arguments), factory, callback, quiet)
     return load(outcome.folder), {**outcome.result, "run_dir": str(outcome.folder)}
+
+
+def _lending(env: gym.Env) -> Callable[..., gym.Env]:
+    def lend(**kwargs: Any) -> gym.Env:
+        if kwargs:
+            raise UserError(f"env.kwargs={kwargs} comes too late for an env that is already made.")
+        return Lent(env)
+
+    return lend

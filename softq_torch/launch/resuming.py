@@ -20,6 +20,8 @@ CHANGEABLE = (
     "compile",
     "eval.every_steps",
     "eval.video",
+    "eval.stop_at_return",
+    "checkpoint.keep",
     "checkpoint.every_steps",
     "checkpoint.replay",
     "log.every_steps",
@@ -28,14 +30,14 @@ _ABSENT = "unset"
 
 
 def resumed_config(job: Job, checkpoint: Mapping[str, Any]) -> Config:
-    stored = checkpoint["config"]
+    stored = validate_section(Config, checkpoint["config"]).model_dump()  # with any newer keys
     values = copy.deepcopy(stored)
     if not torch.cuda.is_available() or values["device"].startswith("cuda:"):
         values["device"] = "cpu" if values["device"] == "cpu" else "auto"  # it may have moved
     for key in sorted(job.keys):
         path = ["choices", key] if key in CHOICES else key.split(".")
         wanted, had = _at(job.values, path), _at(stored, path)
-        if key in CHANGEABLE and had is not None:  # a data set can move, but not be added
+        if key in CHANGEABLE and (had or key != "dataset"):  # data can move, but not be added
             _at(values, path[:-1])[path[-1]] = wanted
         elif wanted != had:
             raise UserError(

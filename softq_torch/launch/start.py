@@ -16,6 +16,7 @@ from omegaconf import DictConfig
 from softq_torch.config.job import Job
 from softq_torch.config.schema import Config
 from softq_torch.errors import UserError
+from softq_torch.launch.agents import with_inherited_network
 from softq_torch.launch.build import build_trainer
 from softq_torch.launch.devices import using_threads
 from softq_torch.launch.resuming import resumed_config
@@ -49,16 +50,21 @@ def run_job(composed: DictConfig) -> float | None:
 
 
 def launch(
-    job: Job, factory: Callable[..., gym.Env] | None = None, callback: Callback | None = None
+    job: Job,
+    factory: Callable[..., gym.Env] | None = None,
+    callback: Callback | None = None,
+    quiet: bool = False,
 ) -> Outcome:
-    with printing_messages():
+    with printing_messages(quiet):
         named = job.resume not in (None, "auto")
         folder = RunFolder(expand_home(str(job.resume) if named else job.run_dir).absolute())
         if named and not folder.last.is_file():
             raise UserError(f"resume={job.resume}: there is no {folder.last}. Give a run's folder.")
         if job.resume is None or not folder.holds_run():
             _require_no_run(folder)
-            outcome = _train(job, job.config(), folder, None, factory, callback)
+            outcome = _train(
+                job, with_inherited_network(job.config(), job.keys), folder, None, factory, callback
+            )
         else:
             outcome = _resume(job, folder, factory, callback)
         _tell(outcome)
@@ -69,13 +75,18 @@ def _resume(
     job: Job, folder: RunFolder, factory: Callable[..., gym.Env] | None, callback: Callback | None
 ) -> Outcome:
     stamp = folder.stamp()
-    checkpoint = read_checkpoint(folder.last) | {"stamp": stamp}
+    checkpoint: dict[str, Any] = read_checkpoint(folder.last) | {"stamp": stamp}
     if "training" not in checkpoint:
         raise UserError(f"{folder.last} holds a policy alone, as best.pt does, and cannot resume.")
     config = resumed_config(job, checkpoint)
     result = checkpoint["training"]["finished_result"]
-    if result and config.total_steps <= checkpoint["steps"]:
-        log.info("This run has finished. To extend it, add a larger total_steps=N.")
+    goal = config.eval.stop_at_return
+    reached = (
+        goal is not None and result and (result["final_eval"] or {}).get("mean", goal - 1) >= goal
+    )
+    if reached or (result and config.total_steps <= checkpoint["steps"]):
+        change = "eval.stop_at_return=null" if reached else "a larger total_steps=N"
+        log.info(f"This run has finished. To extend it, add {change}.")
         if not folder.result.exists():  # killed between the last two writes
             folder.write_result(result)
         return Outcome(folder.path, result)
@@ -122,18 +133,13 @@ def _require_no_run(folder: RunFolder) -> None:
 def _tell(outcome: Outcome) -> None:
     result, path = outcome.result, str(outcome.folder)
     summary = f"{result['steps']:,} steps and {result['train_seconds']:.1f} s of training"
-    if result["status"] == "diverged":
-        log.warning(
-            f"The loss diverged after {summary}. The checkpoints are from before that. Try a lower "
-            "learner.lr, a target with no importance ratios or, with replay, "
-            "learner.target_network=polyak."
-        )
-    else:
-        log.info(f"{result['status'].capitalize()} after {summary}.")
+    log.info(f"{result['status'].capitalize()} after {summary}.")
     if score := result["final_eval"]:
-        log.info(
-            f"Return: {score['mean']:.5g} ± {score['std']:.3g} over {score['episodes']} episodes"
-        )
+        successes = f", {score['success_rate']:.0%} successes" if "success_rate" in score else ""
+        spread = f"{score['mean']:.5g} ± {score['std']:.3g}"
+        log.info(f"Return: {spread} over {score['episodes']} episodes{successes}")
+    for finding in result["warnings"]:
+        log.warning(finding)
     log.info(f"Run:    {path}")
     # TensorBoard's HParams tab has scores only when it is started above a run's own folder.
     logdir = outcome.folder.parent if outcome.folder.parent.name == "outputs" else outcome.folder

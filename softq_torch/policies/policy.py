@@ -1,6 +1,10 @@
 """A trained policy, for use outside the trainer."""
 
-from collections.abc import Mapping
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,52 +13,137 @@ import torch
 from softq_torch.agent.acting import host_logits, to_device
 from softq_torch.agent.agent import Agent
 from softq_torch.behaviors.sampling import draw, softmax
+from softq_torch.envs.masks import allowed
 from softq_torch.envs.observations import MASK, Observations
+from softq_torch.errors import UserError
+from softq_torch.networks.reading import describe
+from softq_torch.support import storage
+from softq_torch.support.files import expand_home
 
 
 class Policy:
     """What :func:`softq_torch.load` returns.
 
-    Each method takes one observation as the env gives it, and optionally a ``mask`` with a true
-    entry for each legal action. An ``action_mask`` entry in the observation serves as well.
+    A method takes an observation as the env gives it, and optionally a ``mask`` of the legal
+    actions in any form that training takes. A mask in the observation serves as well.
     """
 
-    def __init__(self, agent: Agent, seed: int | None = None) -> None:
-        self._agent = agent
+    def __init__(
+        self, agent: Agent, seed: int | None = None, origin: Mapping[str, Any] | None = None
+    ) -> None:
+        self._agent, self._origin = agent, origin or {}
         self._rng = np.random.default_rng(seed)
+        self._expects_masks = agent.observations.mask_source is not None
 
     def act(self, obs: Any, greedy: bool = True, mask: Any = None) -> Any:
         """Return the policy's most likely action, or a draw from it, as the env takes it."""
-        logits = host_logits(self._agent, self._batch(obs, mask))
-        index = logits.argmax(-1) if greedy else draw(softmax(logits), self._rng)
-        action = self._agent.actions.table[index[0]]
-        return action.copy() if action.ndim else action.item()
+        batch = self._one(obs, mask)
+        if MASK in batch and not batch[MASK].any():
+            warnings.warn(
+                "The mask allows no action, so the one returned is illegal.", stacklevel=2
+            )
+        return self._agent.actions.at(self._choose(batch, greedy)[0])
+
+    def act_batch(self, observations: Any, greedy: bool = True, mask: Any = None) -> np.ndarray:
+        """Return an action for each of a list of observations, or for a vector env's batch."""
+        if isinstance(observations, list):
+            masks = [None] * len(observations) if mask is None else mask
+            rows = [self._one(*pair) for pair in zip(observations, masks, strict=True)]
+        else:
+            rows = [self._arrays(*row) for row in self._rows(observations, mask)]
+        if not rows:
+            return self._agent.actions.table[:0]
+        if any(MASK in row for row in rows):
+            rows = [{MASK: np.ones((1, self._agent.num_actions), bool)} | row for row in rows]
+        batch = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+        return self._agent.actions.table[self._choose(batch, greedy)]
 
     def q_values(self, obs: Any, mask: Any = None) -> np.ndarray:
         """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing."""
         with torch.inference_mode():
-            q, _ = self._agent(to_device(self._batch(obs, mask), self._agent.device))
+            q, _ = self._agent(to_device(self._one(obs, mask), self._agent.device))
         return q[0].cpu().numpy()
 
     def probabilities(self, obs: Any, mask: Any = None) -> np.ndarray:
         """Return the Boltzmann policy, ``[A]``."""
-        return softmax(host_logits(self._agent, self._batch(obs, mask)))[0]
+        return softmax(host_logits(self._agent, self._one(obs, mask)))[0]
 
-    def _batch(self, obs: Any, mask: Any) -> Observations:
-        spec, num_actions = self._agent.observations, self._agent.num_actions
-        arrays = spec.encode(obs, {})
-        if mask is not None:
-            arrays[MASK] = np.array(mask, bool)
-        shapes = {leaf.name: leaf.shape for leaf in spec.leaves} | {MASK: (num_actions,)}
-        for name, values in arrays.items():
-            if values.shape != shapes[name]:
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that :func:`softq_torch.load`, the commands and ``init_from`` take."""
+        path = expand_home(path)
+        if path.is_file() and "training" in _content_or_nothing(path):
+            raise UserError(f"{path} is what a run resumes from. Save under another name.")
+        with suppress(OSError):  # the write will say why
+            path.parent.mkdir(parents=True, exist_ok=True)
+        storage.save({**self._origin, "policy": store_agent(self._agent)}, path)
+
+    def __repr__(self) -> str:
+        agent, config = self._agent, self._origin.get("config")
+        parts = [
+            *(describe(leaf) for leaf in agent.observations.leaves),
+            f"{agent.num_actions} {'masked ' * bool(agent.observations.mask_source)}actions",
+            f"{sum(p.numel() for p in agent.parameters()):,} weights on {agent.device}",
+            f"tau={agent.tau.item():.3g}",
+        ]
+        if config:
+            task = config["env"]["id"] or config["dataset"]
+            parts.insert(0, f"{task} after {self._origin['steps']:,} steps")
+        return f"Policy({', '.join(parts)})"
+
+    def _choose(self, batch: Observations, greedy: bool) -> np.ndarray:
+        logits = host_logits(self._agent, batch)
+        return logits.argmax(-1) if greedy else draw(softmax(logits), self._rng)
+
+    def _one(self, obs: Any, mask: Any) -> Observations:
+        parts = [leaf.pick(obs) for leaf in self._agent.observations.leaves]
+        return self._arrays(parts, self._mask_in(obs) if mask is None else mask, mask is None)
+
+    def _rows(self, observations: Any, mask: Any) -> Iterator[tuple[Any, Any, bool]]:
+        columns = [leaf.pick(observations) for leaf in self._agent.observations.leaves]
+        masks = self._mask_in(observations) if mask is None else mask
+        if masks is None:
+            masks = [None] * len(np.atleast_1d(columns[0]))
+        elif isinstance(masks, tuple):  # a batch for each dimension
+            masks = list(zip(*masks, strict=True))
+        for *parts, own in zip(*map(np.atleast_1d, columns), masks, strict=True):
+            yield parts, own, mask is None
+
+    def _mask_in(self, obs: Any) -> Any:
+        spec = self._agent.observations
+        in_obs = spec.mask_source == "observation" and isinstance(obs, Mapping)
+        return obs.get(spec.mask_name) if in_obs else None
+
+    def _arrays(self, parts: Sequence[Any], mask: Any, mask_in_obs: bool) -> Observations:
+        """Return a batch of one."""
+        spec, arrays = self._agent.observations, {}
+        for leaf, part in zip(spec.leaves, parts, strict=True):
+            arrays[leaf.name] = values = leaf.convert(part)[None]
+            if values.shape[1:] != leaf.shape:
                 raise ValueError(
-                    f"'{name}' has shape {values.shape}, but this policy takes {shapes[name]}. "
-                    "Pass one observation at a time, from an env with the wrappers of training."
+                    f"'{leaf.name}' has shape {values.shape[1:]}, but this policy takes "
+                    f"{leaf.shape}. Give act one observation and act_batch several, from an env "
+                    "with the wrappers of training."
                 )
-            if not np.isfinite(values).all():
-                raise ValueError(f"'{name}' holds a NaN or an infinity.")
-        return {name: values[None] for name, values in arrays.items()}
+            leaf.require_valid(values)
+        if mask is not None:
+            if mask_in_obs and spec.frames > 1 and np.ndim(mask) > 1 and len(mask) == spec.frames:
+                mask = mask[-1]  # Gymnasium's wrapper stacks it with the rest
+            arrays[MASK] = allowed(mask, self._agent.actions, spec.mask_source == "method")[None]
+        elif self._expects_masks:
+            self._expects_masks = False
+            warnings.warn(
+                "This policy was trained with action masks and was given none, so it may choose an "
+                "illegal action. Pass mask=.",
+                stacklevel=4,
+            )
+        return arrays
+
+
+def _content_or_nothing(path: Path) -> dict[str, Any]:
+    try:
+        return storage.load(path)
+    except UserError:
+        return {}
 
 
 def store_agent(agent: Agent) -> dict[str, Any]:

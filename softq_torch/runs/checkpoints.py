@@ -11,6 +11,7 @@ from softq_torch.agent.agent import Agent
 from softq_torch.errors import DivergedError, UserError
 from softq_torch.policies.policy import Policy, restore_agent, store_agent
 from softq_torch.runs.folder import RunFolder
+from softq_torch.runs.migrations import migrated
 from softq_torch.support import storage
 from softq_torch.support.files import expand_home
 
@@ -20,12 +21,25 @@ log = logging.getLogger(__name__)
 class Checkpoints:
     """``config`` is stored as it is, so that each file can tell how it was made."""
 
-    def __init__(self, folder: RunFolder, config: Mapping[str, Any], keep_replay: bool) -> None:
+    def __init__(
+        self, folder: RunFolder, config: Mapping[str, Any], keep_replay: bool, keep: int
+    ) -> None:
         self.folder, self.config, self._keep_replay = folder, config, keep_replay
+        self._keep = keep
         self._replay_name: str | None = None
 
     def save_best(self, policy: Agent, steps: int, score: float | None) -> None:
         storage.save(self._common(policy, steps) | {"score": score}, self.folder.best)
+
+    def save_numbered(self, policy: Agent, steps: int) -> None:
+        if not self._keep:
+            return
+        newest = self.folder.checkpoints / f"step-{steps:010}.pt"
+        storage.save(self._common(policy, steps), newest)
+        files = sorted(self.folder.checkpoints.glob(f"step-{'[0-9]' * 10}.pt"))
+        # Any after it are from before a kill, of steps that are being taken again.
+        for file in set(files) - set(files[: files.index(newest) + 1][-self._keep :]):
+            file.unlink()
 
     def best_score(self) -> float | None:
         """Read from the file, which after a kill may be newer than ``last.pt``."""
@@ -82,9 +96,11 @@ def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:
     checkpoint = storage.load(path)
     if "policy" not in checkpoint:
         raise UserError(f"{path} holds no policy. Give last.pt, best.pt or the run's folder.")
-    return checkpoint
+    return migrated(checkpoint)
 
 
 def load(run: str | os.PathLike[str], device: str = "cpu") -> Policy:
     """Return the policy of a run's last checkpoint, or of a checkpoint file."""
-    return Policy(restore_agent(read_checkpoint(run)["policy"]).to(device))
+    checkpoint = read_checkpoint(run)
+    origin = {name: checkpoint[name] for name in ("config", "steps")}
+    return Policy(restore_agent(checkpoint["policy"]).to(device), origin=origin)

@@ -1,10 +1,13 @@
-"""What a run prints: a progress bar on a terminal, and plain lines elsewhere."""
+"""What a run prints: a progress bar on a terminal or in a notebook, and plain lines elsewhere."""
 
+import importlib
 import logging
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from tqdm import tqdm
 
@@ -17,8 +20,8 @@ class Progress:
     def __init__(self, steps: int, total_steps: int) -> None:
         self._total = total_steps
         self._bar = None
-        if sys.stderr.isatty():
-            self._bar = tqdm(
+        if log.isEnabledFor(logging.INFO) and (bar := _kind_of_bar()):
+            self._bar = bar(
                 total=total_steps, initial=steps, unit=" steps", unit_scale=True, dynamic_ncols=True
             )
         self._scores: dict[str, float] = {}
@@ -47,6 +50,14 @@ class Progress:
         return ", ".join(f"{name} {score:.4g}" for name, score in self._scores.items())
 
 
+def _kind_of_bar() -> Any:
+    ipython = sys.modules.get("IPython")
+    if ipython and hasattr(ipython.get_ipython(), "kernel"):  # a notebook, whose output is no tty
+        with warnings.catch_warnings(action="ignore"):  # with no ipywidgets, it is the text bar
+            return importlib.import_module("tqdm.auto").tqdm
+    return tqdm if sys.stderr.isatty() else None
+
+
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         warning = record.levelno >= logging.WARNING
@@ -59,12 +70,12 @@ class _Handler(logging.Handler):
 
 
 @contextmanager
-def printing_messages() -> Iterator[None]:
-    """Print the package's log messages, clear of the progress bar."""
+def printing_messages(quiet: bool = False) -> Iterator[None]:
+    """Print the package's log messages, clear of the progress bar. If ``quiet``, warnings."""
     logger, handler = logging.getLogger("softq_torch"), _Handler()
     level, propagate = logger.level, logger.propagate
     logger.addHandler(handler)
-    logger.setLevel(level or logging.INFO)
+    logger.setLevel(max(level, logging.WARNING) if quiet else level or logging.INFO)
     logger.propagate = False
     try:
         yield

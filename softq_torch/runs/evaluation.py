@@ -12,9 +12,11 @@ from softq_torch.agent.agent import Agent
 from softq_torch.behaviors import sampling
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector, Transition
-from softq_torch.envs.observations import Observations, ObservationSpec
+from softq_torch.envs.making import make_envs
+from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.vector import Envs
+from softq_torch.runs.loops import LoopCounter
 from softq_torch.runs.randomness import seeded_globals
 from softq_torch.runs.stop import StopRequest
 
@@ -45,6 +47,7 @@ class Evaluator:
         self._cap = None if recipe.has_step_limit() else settings.max_episode_steps
         in_subprocesses = recipe.vectorization == "subprocess"
         count = min(settings.episodes, recipe.num_envs if in_subprocesses else _MOST_ENVS)
+        count = count if recipe.only is None else 1
         self.recipe = replace(
             recipe,
             num_envs=count,
@@ -52,31 +55,42 @@ class Evaluator:
             max_episode_steps=self._cap or recipe.max_episode_steps,
             clip_rewards=False,
         )
-        self._specs = observations, actions
+        self.specs = observations, actions
         self._quotas = np.bincount(np.arange(settings.episodes) % count)
         self._envs: Envs | None = None
         self._warned = False
+        self.loops = LoopCounter()  # of the latest episodes
+        self.steps = 0  # of those too
 
     def __call__(
-        self, agent: Agent, seed: int, stop: StopRequest | None = None
+        self, agent: Agent | None, seed: int, stop: StopRequest | None = None
     ) -> dict[str, float] | None:
-        """Return the mean, deviation and number of raw returns, or None if told to stop."""
+        """Return the mean, deviation and number of raw returns, or None if told to stop.
+
+        With no agent, the actions are drawn evenly from the legal ones.
+        """
+        self.loops = LoopCounter()
         with self.playing(agent, seed) as (steps, collector):
-            for _ in steps:
+            for transition in steps:
+                self.loops.observe(transition)
                 if stop and stop.requested:
                     return None
+        self.steps = collector.steps
         return self.score(collector)
 
     @contextmanager
-    def playing(self, agent: Agent, seed: int) -> Iterator[tuple[Iterator[Transition], Collector]]:
+    def playing(
+        self, agent: Agent | None, seed: int
+    ) -> Iterator[tuple[Iterator[Transition], Collector]]:
         """Give the episodes' steps, in which an env that has done its share is not valid."""
         with seeded_globals(seed):
-            self._envs = self._envs or Envs(self.recipe, *self._specs)
+            self._envs = self._envs or make_envs(self.recipe, *self.specs)
             collector = Collector(self._envs, seed)
             self._envs.limit_episodes(seed, self._quotas.tolist())
             yield self._steps(agent, collector, np.random.default_rng(seed)), collector
 
     def score(self, collector: Collector) -> dict[str, float]:
+        success_rate = collector.success_rate()
         returns, lengths = np.array(collector.pop_episodes()).T
         if (capped := np.count_nonzero(lengths == self._cap)) and not self._warned:
             self._warned = True
@@ -88,16 +102,20 @@ class Evaluator:
             "mean": float(returns.mean()),
             "std": float(returns.std()),
             "episodes": len(returns),
-        }
+        } | ({} if success_rate is None else {"success_rate": success_rate})
 
     def close(self) -> None:
         if self._envs:
             self._envs.close()
 
     def _steps(
-        self, agent: Agent, collector: Collector, rng: np.random.Generator
+        self, agent: Agent | None, collector: Collector, rng: np.random.Generator
     ) -> Iterator[Transition]:
         def act(observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if agent is None:
+                legal = observations.get(MASK, np.ones((len(final), len(self.specs[1])), bool))
+                legal = legal | final[:, None]
+                return sampling.draw_with_log_prob(legal / legal.sum(-1, keepdims=True), rng)
             logits, epsilon = host_logits(agent, observations), self._settings.epsilon
             if self._settings.greedy:  # the first of equals, as Policy.act takes
                 policy = (np.arange(logits.shape[1]) == logits.argmax(-1)[:, None]).astype(float)

@@ -10,6 +10,7 @@ import torch
 
 from softq_torch.agent.acting import to_device
 from softq_torch.agent.agent import Agent
+from softq_torch.envs.foreign import Lent
 from softq_torch.envs.observations import MASK, Observations
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.losses.soft import normalize_log_prior
@@ -19,7 +20,12 @@ from softq_torch.tabular import FiniteMDP, soft_value_iteration
 log = logging.getLogger(__name__)
 
 # Any other wrapper may change what P says.
-_HARMLESS = gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker
+_HARMLESS = (
+    Lent,
+    gym.wrappers.TimeLimit,
+    gym.wrappers.OrderEnforcing,
+    gym.wrappers.PassiveEnvChecker,
+)
 # These keep an evaluation quick: the agent reads every state's one-hot code at once.
 _MOST_STATES = 5_000
 _MOST_SWEEPS = 30_000

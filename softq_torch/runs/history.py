@@ -1,14 +1,15 @@
 """A run's clock and scores: everything in ``result.json``."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 
 class History:
-    def __init__(self, env_id: str | None, seed: int) -> None:
-        self._env_id, self.seed = env_id, seed
+    def __init__(self, env_id: str | None, seed: int, device: str) -> None:
+        self._env_id, self.seed, self._device = env_id, seed, device
+        self.training_return: float | None = None  # at the latest log
         self.evals: list[dict[str, float]] = []
         self.latest_score: dict[str, float] | None = None
         self._banked_seconds = 0.0
@@ -38,7 +39,9 @@ class History:
     def was_evaluated_at(self, steps: int) -> bool:
         return bool(self.evals) and self.evals[-1]["step"] == steps
 
-    def result(self, status: str, steps: int, updates: int) -> dict[str, Any]:
+    def result(
+        self, status: str, steps: int, updates: int, warnings: Sequence[str] = ()
+    ) -> dict[str, Any]:
         return {
             "status": status,
             "env_id": self._env_id,
@@ -48,14 +51,22 @@ class History:
             "train_seconds": self.train_seconds,
             "final_eval": self.latest_score if self.was_evaluated_at(steps) else None,
             "evals": self.evals,
+            "device": self._device,
+            "warnings": list(warnings),
         }
 
     def state_dict(self) -> dict[str, Any]:
-        return {"evals": self.evals, "latest": self.latest_score, "seconds": self.train_seconds}
+        return {
+            "evals": self.evals,
+            "latest": self.latest_score,
+            "seconds": self.train_seconds,
+            "training_return": self.training_return,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.evals, self.latest_score = state["evals"], state["latest"]
         self._banked_seconds = state["seconds"]
+        self.training_return = state.get("training_return")
 
     def _set_clock(self, running: bool) -> None:
         self._banked_seconds = self.train_seconds

@@ -14,12 +14,19 @@ from softq_torch.runs import randomness
 from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.console import Progress
 from softq_torch.runs.dashboard import FINAL_SCORE, Dashboard, Monitor
+from softq_torch.runs.diagnosis import DIVERGED, diagnose
 from softq_torch.runs.evaluation import Evaluator
 from softq_torch.runs.history import History
 from softq_torch.runs.stop import StopRequest
 
 # Gets the latest scalars at each log and evaluation. Returning False stops the run.
 Callback = Callable[[dict[str, float]], bool | None]
+
+_SCORE_TAGS = {
+    "mean": "eval/mean_return",
+    "std": "eval/std_return",
+    "success_rate": "eval/success_rate",
+}
 
 
 @dataclass
@@ -28,6 +35,7 @@ class Periodic:
 
     every_steps: int
     action: Callable[[], None]
+    is_possible: Callable[[], bool] = lambda: True
     done_at: int = 0
 
     def is_due(self, steps: int) -> bool:
@@ -42,6 +50,7 @@ class Schedule:
     log_every_steps: int
     eval_every_steps: int
     checkpoint_every_steps: int
+    stop_at_return: float | None = None
 
 
 class Trainer:
@@ -62,11 +71,12 @@ class Trainer:
         self._monitors, self._callback = monitors, callback
         self._tasks = {
             "log": Periodic(schedule.log_every_steps, self._log),
-            "eval": Periodic(schedule.eval_every_steps, self._evaluate),
+            "eval": Periodic(schedule.eval_every_steps, self._evaluate, self._can_evaluate),
             "checkpoint": Periodic(schedule.checkpoint_every_steps, self._save),
         }
         self._best_score: float | None = None
         self._event_files: dict[str, int] | None = None
+        self._training_scalars: dict[str, float] = {}
         self._logged = 0, 0.0  # the steps and the seconds at the last log
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
@@ -98,7 +108,7 @@ class Trainer:
                     self._loop()
                 result = self._conclude()
         except DivergedError:
-            result = self._result("diverged")
+            result = self._result("diverged", [DIVERGED])
         except BaseException:
             # The learner may be in mid-step, so the earlier checkpoint is the one to resume.
             with suppress(UserError):
@@ -108,32 +118,48 @@ class Trainer:
         return result
 
     def _loop(self) -> None:
-        learner, stop, total_steps = self._learner, self._stop, self._schedule.total_steps
+        learner, stop = self._learner, self._stop
         self._run_due_tasks()  # those that an interruption put off
-        while learner.steps < total_steps and not stop.requested:
+        while not self._is_complete() and not stop.requested:
             learner.advance()
             self._progress.show(learner.steps)
             self._run_due_tasks()
 
+    def _is_complete(self) -> bool:
+        steps, goal = self._learner.steps, self._schedule.stop_at_return
+        if goal is not None and self._history.was_evaluated_at(steps):
+            return self._history.evals[-1]["mean"] >= goal or steps >= self._schedule.total_steps
+        return steps >= self._schedule.total_steps
+
+    def _can_evaluate(self) -> bool:
+        """An env that also trains is free only between two episodes."""
+        shared = self._evaluator and self._evaluator.recipe.only is not None
+        return not (shared and self._collector) or self._collector.is_between_episodes
+
     def _run_due_tasks(self) -> None:
         for task in self._tasks.values():
-            if task.is_due(self._learner.steps) and not self._stop.requested:
+            if task.is_due(self._learner.steps) and not self._stop.requested and task.is_possible():
                 task.action()
 
     def _conclude(self) -> dict[str, Any]:
         steps = self._learner.steps
-        complete = steps >= self._schedule.total_steps
+        complete = self._is_complete()
         if complete and self._tasks["log"].done_at < steps:
             self._log()
         if complete and self._tasks["eval"].done_at < steps:
             with self._history.clock(running=True):
                 self._evaluate()
         finished = complete and self._tasks["eval"].done_at == steps
-        result = self._result("finished" if finished else "interrupted")
+        result = (
+            self._result("finished", self._diagnose()) if finished else self._result("interrupted")
+        )
         if finished and result["final_eval"]:
             self._dashboard.scalars({FINAL_SCORE: result["final_eval"]["mean"]}, steps)
         self._save(result if finished else None)
         return result
+
+    def _diagnose(self) -> list[str]:
+        return diagnose(self._learner, self._collector, self._evaluator, self._history, self._stop)
 
     def _log(self) -> None:
         steps, seconds = self._learner.steps, self._history.train_seconds
@@ -144,12 +170,16 @@ class Trainer:
             scalars["time/steps_per_second"] = (steps - self._logged[0]) / (
                 seconds - self._logged[1]
             )
+        if self._collector and (rate := self._collector.success_rate()) is not None:
+            scalars["train/success_rate"] = rate
         if episodes := self._collector and self._collector.pop_episodes():
             mean_return, mean_length = np.mean(episodes, axis=0).tolist()
             scalars |= {"train/episode_return": mean_return, "train/episode_length": mean_length}
             self._progress.note("return", mean_return)
+            self._history.training_return = mean_return
         self._logged = steps, seconds
         self._tasks["log"].done_at = steps
+        self._training_scalars |= scalars
         self._publish(scalars)
 
     def _evaluate(self) -> None:
@@ -171,18 +201,20 @@ class Trainer:
                 self._best_score = score["mean"]
             self._history.add_score(steps, score)
             self._progress.note("evaluation", score["mean"])
-            self._publish({"eval/mean_return": score["mean"], "eval/std_return": score["std"]})
+            scalars = {tag: score[name] for name, tag in _SCORE_TAGS.items() if name in score}
+            self._publish(scalars, self._training_scalars)
 
-    def _publish(self, scalars: dict[str, float]) -> None:
+    def _publish(self, scalars: dict[str, float], earlier: dict[str, float] | None = None) -> None:
         self._dashboard.scalars(scalars, self._learner.steps)
         if self._callback:
-            answer = self._callback({"step": self._learner.steps, **scalars})
+            answer = self._callback({**(earlier or {}), "step": self._learner.steps, **scalars})
             if answer is not None and not answer:
                 self._stop.requested = True
 
     def _save(self, finished_result: dict[str, Any] | None = None) -> None:
         self._tasks["checkpoint"].done_at = self._learner.steps
         state = self._state(self._dashboard.state_dict(), finished_result)
+        self._checkpoints.save_numbered(self._learner.policy, self._learner.steps)
         self._checkpoints.save_last(self._learner.policy, self._learner.steps, state)
 
     def _state(self, event_files: dict[str, int], result: dict[str, Any] | None) -> dict[str, Any]:
@@ -195,5 +227,5 @@ class Trainer:
             "finished_result": result,
         }
 
-    def _result(self, status: str) -> dict[str, Any]:
-        return self._history.result(status, self._learner.steps, self._learner.updates)
+    def _result(self, status: str, warnings: Sequence[str] = ()) -> dict[str, Any]:
+        return self._history.result(status, self._learner.steps, self._learner.updates, warnings)

@@ -5,7 +5,8 @@ import io
 import os
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,12 +14,14 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
+from softq_torch.agent.acting import host_logits
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.observations import MASK
+from softq_torch.behaviors.sampling import draw, softmax
+from softq_torch.envs.episodes import ReplayableEpisodes
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError, import_extra
-from softq_torch.policies.policy import Policy
 from softq_torch.runs.dashboard import Dashboard, Monitor
+from softq_torch.runs.evaluation import Evaluator
 from softq_torch.support.files import replacing
 
 MOST_FRAMES = 1000
@@ -56,17 +59,20 @@ class Film:
             file.write(content)
 
 
-def film_episode(recipe: EnvRecipe, agent: Agent, seed: int, greedy: bool = True) -> Film:
-    with _rendering_env(recipe) as env:
-        frames = list(_frames(env, Policy(agent, seed), seed, greedy))
+def film_episode(evaluator: Evaluator, agent: Agent, seed: int, greedy: bool = True) -> Film:
+    with _rendering_env(evaluator.recipe) as env:
+        # Its wrappers are on it already.
+        bare = replace(evaluator.recipe, only=env, wrappers=(), max_episode_steps=None)
+        with closing(ReplayableEpisodes(bare, *evaluator.specs)) as episodes:
+            frames = list(_frames(episodes, agent, seed, greedy))
     return Film(frames, env.metadata.get("render_fps") or 15)
 
 
-def video_monitor(recipe: EnvRecipe) -> Monitor:
-    _rendering_env(recipe).close()  # an env that cannot be filmed is refused before training
+def video_monitor(evaluator: Evaluator) -> Monitor:
+    _rendering_env(evaluator.recipe).close()  # so that it is refused before training
 
     def add_video(agent: Agent, dashboard: Dashboard, steps: int) -> None:
-        film = film_episode(recipe, agent, seed=steps)
+        film = film_episode(evaluator, agent, seed=steps)
         dashboard.animation("eval/video", film.gif(), film.frames[0].size, steps)
 
     return add_video
@@ -90,13 +96,16 @@ def _rendering_env(recipe: EnvRecipe) -> gym.Env:
     return env
 
 
-def _frames(env: gym.Env, policy: Policy, seed: int, greedy: bool) -> Iterator[Image.Image]:
-    observation, info = env.reset(seed=seed)
-    yield _picture(env.render())
+def _frames(
+    episodes: ReplayableEpisodes, agent: Agent, seed: int, greedy: bool
+) -> Iterator[Image.Image]:
+    observation, rng = episodes.reset(seed), np.random.default_rng(seed)
+    yield _picture(episodes.env.render())
     for _ in range(MOST_FRAMES - 1):
-        action = policy.act(observation, greedy, info.get(MASK))
-        observation, _, terminated, truncated, info = env.step(action)
-        yield _picture(env.render())
+        logits = host_logits(agent, {name: values[None] for name, values in observation.items()})
+        action = logits.argmax() if greedy else draw(softmax(logits), rng)[0]
+        observation, _, terminated, truncated, _ = episodes.step(int(action))
+        yield _picture(episodes.env.render())
         if terminated or truncated:
             return
 

@@ -16,6 +16,7 @@ _NO_BOOLEAN = BeforeValidator(_refuse_booleans)  # which Python would take for 0
 
 Count = Annotated[int, Ge(1), _NO_BOOLEAN]
 Natural = Annotated[int, Ge(0), _NO_BOOLEAN]
+Number = Annotated[float, _NO_BOOLEAN]
 Positive = Annotated[float, Gt(0), _NO_BOOLEAN]
 NonNegative = Annotated[float, Ge(0), _NO_BOOLEAN]
 Fraction = Annotated[float, Ge(0), Le(1), _NO_BOOLEAN]

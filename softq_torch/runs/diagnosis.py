@@ -1,0 +1,114 @@
+"""Why a finished run may not have learned, and what to try."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from softq_torch.envs.collector import Collector
+from softq_torch.learners.base import Learner
+from softq_torch.runs.evaluation import Evaluator
+from softq_torch.runs.history import History
+from softq_torch.runs.randomness import derive_seed
+from softq_torch.runs.stop import StopRequest
+
+Score = dict[str, float]
+
+DIVERGED = (
+    "The loss diverged, and the checkpoints are from before that. Try a lower learner.lr, a target "
+    "with no importance ratios or, with replay, learner.target_network=polyak."
+)
+
+_LOOPING_SHARE = 0.25
+_LOST_SHARE = 0.4  # of what the best policy had gained over random play
+_MOST_ROUNDS = 20
+
+
+def diagnose(
+    learner: Learner,
+    collector: Collector | None,
+    evaluator: Evaluator | None,
+    history: History,
+    stop: StopRequest,
+) -> list[str]:
+    """Return a sentence or two for each finding. The last evaluation must be the latest."""
+    findings = list(_of_training(learner, collector))
+    if evaluator and history.latest_score and learner.updates:
+        findings += _of_loops(evaluator.loops.count, history.latest_score, history.training_return)
+        findings += _of_scores(learner, evaluator, history, stop)
+    return findings
+
+
+def _of_training(learner: Learner, collector: Collector | None) -> Iterator[str]:
+    if not learner.updates:
+        yield (
+            f"No update was made: the run's {learner.steps:,} steps did not outlast the warm-up, "
+            "so the policy is untrained. Raise total_steps, or lower env.num_envs or "
+            "learner.warmup_steps."
+        )
+    if collector and not collector.saw_a_reward:
+        yield (
+            "No reward was ever seen: every one was 0. Check the env's reward. If it is rare, try "
+            "a larger total_steps or behavior.epsilon_start=0.5."
+        )
+    if collector and not collector.saw_an_end:
+        yield (
+            "No episode ever ended in training, so the start was seen only once by each env. If "
+            "the task is not meant to be endless, set a limit such as env.max_episode_steps=1000."
+        )
+
+
+def _of_loops(loops: int, score: Score, exploring: float | None) -> Iterator[str]:
+    # Standing still may be the best that there is, and then exploring earns less.
+    pays = exploring is not None and score["mean"] > exploring + 2 * _error(score)
+    if loops >= _LOOPING_SHARE * score["episodes"] and not pays:
+        yield (
+            f"{loops} of {score['episodes']} evaluation episodes were stuck, repeating moves that "
+            "change nothing until their time was up. Rule such moves out with an action mask, or "
+            "draw from the policy: eval.greedy=false, and policy.act(obs, greedy=False)."
+        )
+
+
+def _of_scores(
+    learner: Learner, evaluator: Evaluator, history: History, stop: StopRequest
+) -> Iterator[str]:
+    assert history.latest_score is not None
+    chance: list[Score] = []
+    ours, spent = [history.latest_score], 0
+    # More episodes while the difference is in doubt, but no more steps than a part of training's.
+    for index in range(_MOST_ROUNDS):
+        seed = derive_seed(history.seed, "diagnosis", index)
+        for scores, agent in [(chance, None), (ours, learner.policy)][: 1 + bool(index)]:
+            if (score := evaluator(agent, seed, stop)) is None:
+                return
+            scores.append(score)
+            spent += evaluator.steps
+        last, random = _pooled(ours), _pooled(chance)
+        gain, error = last["mean"] - random["mean"], math.hypot(_error(last), _error(random))
+        if not -error < gain < 3 * error or spent > learner.steps / 2:
+            break
+    best = max(history.evals, key=lambda entry: entry["mean"])
+    lost = best["mean"] - last["mean"]
+    # The best of many evaluations was a lucky one.
+    if lost > max(_LOST_SHARE * (best["mean"] - random["mean"]), 5 * _error(ours[0]), 4 * error):
+        yield (
+            f"The last policy, with a return of {last['mean']:.4g}, is much worse than the best, "
+            f"with {best['mean']:.4g} at step {best['step']:,}. Use checkpoints/best.pt, or try a "
+            "lower learner.lr or eval.stop_at_return."
+        )
+    elif gain <= 2 * error:
+        yield (
+            f"The return, {last['mean']:.4g}, is no better than the {random['mean']:.4g} of random "
+            "actions. Try a larger total_steps; env.frame_stack=4 if one observation does not "
+            "show the whole state; or a lower gamma if actions have no later effects."
+        )
+
+
+def _error(score: Score) -> float:
+    return score["std"] / math.sqrt(max(score["episodes"] - 1, 1))
+
+
+def _pooled(scores: Sequence[Score]) -> Score:
+    mean = sum(score["mean"] for score in scores) / len(scores)
+    variance = sum(score["std"] ** 2 + (score["mean"] - mean) ** 2 for score in scores) / len(
+        scores
+    )
+    return {"mean": mean, "std": variance**0.5, "episodes": sum(s["episodes"] for s in scores)}
