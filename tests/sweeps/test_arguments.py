@@ -5,10 +5,12 @@ import pytest
 from filelock import FileLock
 
 from softq_torch import UserError
-from softq_torch.config.command_line import run_train_command
+from softq_torch.config.command_line import run_hydra
 from softq_torch.config.job import compose_job
 from softq_torch.config.schema import GROUPS
+from softq_torch.launch.start import run_job
 from softq_torch.sweeps.grid import folder_name
+from softq_torch.sweeps.plugins import register_plugins, require_engines
 
 
 @pytest.fixture
@@ -20,7 +22,9 @@ def train(tmp_path, monkeypatch):
 
     def train(arguments):
         monkeypatch.setattr(sys, "argv", ["train", *arguments.split()])
-        run_train_command()
+        register_plugins()
+        require_engines(sys.argv[1:])
+        run_hydra(run_job)
 
     return train
 
