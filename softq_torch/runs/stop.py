@@ -1,5 +1,6 @@
 """Turning Ctrl-C and SIGTERM into a request that the loop answers between two steps."""
 
+import _thread
 import os
 import signal
 import threading
@@ -41,6 +42,11 @@ def stop_on_signals(on_request: Callable[[], None] = lambda: None) -> Iterator[S
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def request_stop() -> None:
+    """Act as SIGTERM does, from any thread. On Windows, sending the signal would be a hard kill."""
+    _thread.interrupt_main(signal.SIGTERM)
 
 
 def ignore_stop_signals() -> None:

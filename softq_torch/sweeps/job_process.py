@@ -14,7 +14,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, Literal, TextIO
 
@@ -25,7 +25,7 @@ from softq_torch.config.job import Job
 from softq_torch.errors import UserError, import_extra
 from softq_torch.launch.devices import sharing_gpus
 from softq_torch.launch.start import launch
-from softq_torch.runs.stop import ignore_stop_signals
+from softq_torch.runs.stop import ignore_stop_signals, request_stop
 
 _POLL_SECONDS = 0.2
 _SECONDS_TO_SAVE = 3.0
@@ -72,13 +72,16 @@ class RunJob:
         # A spawned child would look for this process's start method, and not know joblib's.
         multiprocessing.set_start_method(None, force=True)
         reader, writer = context.Pipe(duplex=False)
-        process = context.Process(target=self._train, args=(job, writer))
+        # Process.terminate would give a job on Windows no time to save.
+        stop_reader, stop_writer = context.Pipe(duplex=False)
+        process = context.Process(target=self._train, args=(job, writer, stop_reader))
         process.start()
-        with reader, writer:
+        with reader, writer, stop_reader, stop_writer:
             try:
+                while process.is_alive() and not (received or self.stop_file.exists()):
+                    process.join(_POLL_SECONDS)
+                stop_writer.send("stop")
                 while process.is_alive():
-                    if received or self.stop_file.exists():
-                        process.terminate()
                     process.join(_POLL_SECONDS)
             finally:
                 process.join(_SECONDS_TO_SAVE)
@@ -92,12 +95,12 @@ class RunJob:
             "failed", error=f"Its process died with exit code {process.exitcode}. {cause}"
         )
 
-    def _train(self, job: Job, writer: Connection) -> None:
-        # The run listens while it can answer with a checkpoint, and the supervisor keeps asking.
+    def _train(self, job: Job, writer: Connection, stop_reader: Connection) -> None:
+        # The run listens while it can answer with a checkpoint, and a thread keeps asking.
         ignore_stop_signals()
         for number in _scheduler_signals():
             signal.signal(number, signal.SIG_IGN)
-        threading.Thread(target=_stop_when_orphaned, daemon=True).start()
+        threading.Thread(target=_stop_when_told, args=(stop_reader,), daemon=True).start()
         if self.parallel:
             sys.stdout = _Labelled(sys.stdout, job.run_dir.name)
             sys.stderr = _Labelled(sys.stderr, job.run_dir.name)
@@ -117,12 +120,14 @@ class RunJob:
             writer.send(report)
 
 
-def _stop_when_orphaned() -> None:
-    if supervisor := multiprocessing.parent_process():
-        supervisor.join()
-        while True:
-            os.kill(os.getpid(), signal.SIGTERM)
-            time.sleep(_POLL_SECONDS)
+def _stop_when_told(stop_reader: Connection) -> None:
+    """The supervisor's death counts as being told."""
+    supervisor = multiprocessing.parent_process()
+    assert supervisor is not None
+    wait([stop_reader, supervisor.sentinel])
+    while True:
+        request_stop()
+        time.sleep(_POLL_SECONDS)
 
 
 def _scheduler_signals() -> list[int]:

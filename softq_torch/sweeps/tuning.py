@@ -100,7 +100,10 @@ class OptunaSweeper(Sweep):
     def _open_study(self, overrides: Sequence[Override]) -> Any:
         # Unlike SQLite, a journal is safe on a cluster's network file system.
         storages = self._optuna.storages
-        journal = storages.journal.JournalFileBackend(str(self.folder / "study.log"))
+        path = str(self.folder / "study.log")
+        # The default lock is a symbolic link, which takes special rights on Windows.
+        lock = storages.journal.JournalFileOpenLock(path)
+        journal = storages.journal.JournalFileBackend(path, lock_obj=lock)
         study = self._optuna.create_study(
             storage=storages.JournalStorage(journal),
             study_name="search",  # as stored studies have it

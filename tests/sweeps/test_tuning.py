@@ -1,4 +1,7 @@
 import json
+import os
+import shutil
+from pathlib import Path
 
 import optuna
 import yaml
@@ -16,8 +19,11 @@ def trials(project):
 
 def test_a_study_is_continued_after_sigterm_and_counts_a_diverged_trial_as_failed(project):
     project.hold.touch()
-    tuning = project.start_sweep(*TUNING, "hydra.sweeper.n_trials=2")
+    shutil.copy(Path(__file__).with_name("like_windows.py"), project.folder / "sitecustomize.py")
+    path = os.pathsep.join([str(project.folder), os.environ.get("PYTHONPATH", "")])
+    tuning = project.start_sweep(*TUNING, "hydra.sweeper.n_trials=2", PYTHONPATH=path)
     project.held(1)
+    assert "Like Windows" in project.output
     tuning.terminate()
     assert tuning.wait(PATIENCE_SECONDS) == 143
     [interrupted] = trials(project)
