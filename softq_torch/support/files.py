@@ -1,15 +1,21 @@
 """Writing a file whole or not at all."""
 
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 from softq_torch.errors import UserError
 
 # Of checkpoints, result.json and recorded data sets.
 FORMAT_VERSION = 1
+
+T = TypeVar("T")
+_SECONDS_FOR_READERS = 20.0
+_SECONDS_TO_REMOVE = 1.0
+_POLL_SECONDS = 0.05
 
 
 @contextmanager
@@ -21,7 +27,13 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        try:
+            when_free(lambda: partial.replace(path), _SECONDS_FOR_READERS)
+        except PermissionError:
+            raise UserError(
+                f"Cannot replace {path}: another program keeps it open, or it is protected. What "
+                "was saved earlier is intact. Close that program, or let it read a copy."
+            ) from None
     except (OSError, RuntimeError) as error:
         # torch.save answers a failed write with a RuntimeError from its clean-up.
         cause = error if isinstance(error, OSError) else error.__context__
@@ -31,6 +43,22 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def when_free(action: Callable[[], T], seconds: float) -> T:
+    """Try for a while: Windows denies access to a file that is open, mapped or being replaced."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(_POLL_SECONDS)
+    return action()
+
+
+def discard(path: Path) -> None:
+    """Delete a file that is no longer needed. One that stays in use is not worth a run's end."""
+    with suppress(PermissionError):
+        when_free(lambda: path.unlink(missing_ok=True), _SECONDS_TO_REMOVE)
 
 
 def write_failure(path: Path, error: OSError) -> UserError:

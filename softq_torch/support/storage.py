@@ -8,9 +8,10 @@ import numpy as np
 import torch
 
 from softq_torch.errors import UserError
-from softq_torch.support.files import FORMAT_VERSION, replacing
+from softq_torch.support.files import FORMAT_VERSION, replacing, when_free
 
 _PRODUCT = "softq_torch"
+_SECONDS_FOR_A_WRITER = 0.5
 
 
 def save(content: dict[str, Any], path: Path) -> None:
@@ -22,7 +23,8 @@ def save(content: dict[str, Any], path: Path) -> None:
 def load(path: Path, mapped: bool = False) -> dict[str, Any]:
     """Read what :func:`save` wrote, onto the CPU. Arrays come back as tensors.
 
-    With ``mapped``, tensors stay on the disk until they are read.
+    With ``mapped``, tensors stay on the disk until they are read. Copy them and let them go:
+    while one is alive, Windows can neither replace nor delete the file.
     """
     if not path.is_file():
         raise UserError(
@@ -30,7 +32,10 @@ def load(path: Path, mapped: bool = False) -> dict[str, Any]:
         )
     try:
         with warnings.catch_warnings(action="ignore"):
-            content = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
+            content = when_free(
+                lambda: torch.load(path, map_location="cpu", weights_only=True, mmap=mapped),
+                _SECONDS_FOR_A_WRITER,
+            )
     except PermissionError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
     except Exception:  # a damaged archive fails in many ways
