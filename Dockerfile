@@ -15,7 +15,13 @@ RUN apt-get update \
 # From what changes least to what changes most: PyTorch, the other dependencies, the code.
 WORKDIR /opt/softq_torch
 COPY constraints.txt ./
-RUN pip install --constraint constraints.txt "$(grep '^torch==' constraints.txt)"
+# Empty is PyTorch's default build, for CUDA 13. Others: --build-arg TORCH_BUILD=cu126, or cpu.
+# PyTorch's index may lack our pins of its dependencies, so the next step applies those.
+ARG TORCH_BUILD=""
+# hadolint ignore=DL3013
+RUN if [ -z "$TORCH_BUILD" ]; then set -- --constraint constraints.txt; \
+    else set -- --index-url "https://download.pytorch.org/whl/$TORCH_BUILD"; fi \
+    && pip install "$@" "$(grep '^torch==' constraints.txt)"
 
 # Names of extras, with commas between them: --build-arg EXTRAS=atari,joblib
 ARG EXTRAS=""
@@ -34,6 +40,8 @@ RUN pip install --no-deps . \
 
 # A --user may have no entry in /etc/passwd, where libraries would look for its name and its home.
 ENV HOME=/tmp USER=softq SOFTQ_OUTPUTS=/outputs PYTHONUNBUFFERED=1
+# On the volume, so that what is compiled outlives the container.
+ENV SOFTQ_CACHE=/outputs/.cache
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 1000:1000
 # Modules mounted here can be imported, as in env.id=module:Id.

@@ -1,7 +1,11 @@
 # docker compose up --build, then open http://127.0.0.1:6006
 services:
   trainer:
-    build: .
+    build: &build
+      context: .
+      args:
+        # Empty for CUDA 13, or for instance: TORCH_BUILD=cu126 docker compose up --build
+        TORCH_BUILD: ${TORCH_BUILD:-}
     # A fixed folder and resume=auto make every start continue the same run.
     command: ["hydra.run.dir=/outputs/run", "resume=auto"]
     # A finished run exits with 0 and stays down. The limit keeps a mistyped key from looping.
@@ -19,7 +23,7 @@ services:
               capabilities: [gpu]
 
   tensorboard:
-    build: .
+    build: *build
     # It listens on the container's interfaces; the host publishes it on loopback alone.
     entrypoint: ["tensorboard", "--logdir", "/outputs", "--host", "0.0.0.0", "--port", "6006"]
     restart: unless-stopped

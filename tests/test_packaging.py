@@ -2,10 +2,12 @@
 
 import ast
 import re
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -57,6 +59,31 @@ def test_the_losses_import_only_torch():
     assert outside - sys.stdlib_module_names == {"torch"}
 
 
+@pytest.mark.parametrize(
+    ("system", "machine", "extras"),
+    [
+        ("linux", "aarch64", {"classic-control"}),
+        ("linux", "x86_64", {"classic-control", "box2d"}),
+        ("darwin", "arm64", {"classic-control", "box2d"}),
+    ],
+)
+def test_arm_linux_gets_pygame_but_no_box2d(system, machine, extras):
+    platform = {"sys_platform": system, "platform_machine": machine}
+    wanted = [r for r in map(Requirement, PROJECT["dependencies"]) if r.name == "gymnasium"]
+    applying = [r for r in wanted if not r.marker or r.marker.evaluate(platform)]
+    assert set().union(*(r.extras for r in applying)) == extras
+
+
+@pytest.mark.parametrize(
+    ("build", "source"), [("", "--constraint constraints.txt"), ("cpu", r"--index-url \S+/whl/cpu")]
+)
+def test_the_image_asks_for_the_chosen_build_of_the_pinned_pytorch(build, source):
+    step = re.search(r"^RUN (if .*?)\n\n", (ROOT / "Dockerfile").read_text(), re.M | re.S)[1]
+    script = f'pip() {{ echo "$@"; }}; TORCH_BUILD={build}; {step}'
+    asked = subprocess.check_output(["sh", "-c", script], cwd=ROOT, text=True)
+    assert re.fullmatch(rf"install {source} torch==[\d.]+\n", asked)
+
+
 def test_compose_resumes_on_the_volume_that_tensorboard_shows_on_loopback():
     services = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
     trainer, tensorboard = services["trainer"], services["tensorboard"]
@@ -66,4 +93,6 @@ def test_compose_resumes_on_the_volume_that_tensorboard_shows_on_loopback():
     [volume] = trainer["volumes"]
     assert job.run_dir.is_relative_to(volume.split(":")[1])
     assert tensorboard["volumes"] == [f"{volume}:ro"]
+    assert trainer["build"]["args"] == {"TORCH_BUILD": "${TORCH_BUILD:-}"}
+    assert tensorboard["build"] == trainer["build"]
     assert [port.split(":")[0] for port in tensorboard["ports"]] == ["127.0.0.1"]
