@@ -2,13 +2,16 @@
 
 import importlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from types import ModuleType
 from typing import Any, TypeVar
 
 from softq_torch.errors import UserError
+from softq_torch.support.naming import is_unimportable, recall
 
 T = TypeVar("T")
+_REFUSALS = TypeError, ValueError, AssertionError
 
 
 def import_module(name: str, key: str) -> ModuleType:
@@ -27,8 +30,16 @@ def import_module(name: str, key: str) -> ModuleType:
 
 def locate(path: str, key: str) -> Any:
     """Return what ``package.module.Name`` names."""
+    if is_unimportable(path):
+        return recall(path, key)
     module_name, _, name = path.rpartition(".")
     module = import_module(module_name, f"{key}={path}")
+    if module_name == "__main__" and not hasattr(module, name):
+        raise UserError(
+            f"{key}={path}: {name} belongs to another script or notebook, and cannot be imported. "
+            f"Define or import {name} in this one first. For runs that load anywhere, define it "
+            "in a module."
+        )
     if not hasattr(module, name):
         raise UserError(f"{key}={path}: module {module_name} has no '{name}'. Check the spelling.")
     return getattr(module, name)
@@ -59,4 +70,34 @@ def construct(spec: Mapping[str, Any], base: type[T], key: str, *args: Any, **of
         raise UserError(
             f"{key}: {path} cannot be built: {error}. It takes: {', '.join(sorted(wanted))}."
         ) from None
-    return component(*args, **arguments)
+    *earlier, last = _spellings(component, arguments, spec)
+    for attempt in earlier:
+        with suppress(*_REFUSALS):
+            return component(*args, **attempt)
+    try:
+        return component(*args, **last)
+    except _REFUSALS as error:
+        if not component.__module__.startswith("gymnasium."):
+            raise  # a fault in the user's own code keeps its traceback
+        raise UserError(
+            f"{key}: {path} cannot be built: {error}. Check its arguments and what it wraps."
+        ) from None
+
+
+def _spellings(
+    component: type, arguments: dict[str, Any], spec: Mapping[str, Any]
+) -> Iterator[dict[str, Any]]:
+    """A config has no tuples. Lists are tried first, since a tuple indexes arrays differently."""
+    yield arguments
+    lists = {name for name, value in spec.items() if isinstance(value, list)}
+    parameters = inspect.signature(component).parameters
+    annotated = {
+        n for n in lists & parameters.keys() if "tuple" in str(parameters[n].annotation).lower()
+    }
+    for names in [annotated] if annotated == lists else [annotated, lists]:
+        if names:
+            yield arguments | {name: _as_tuple(arguments[name]) for name in names}
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(map(_as_tuple, value)) if isinstance(value, list) else value
