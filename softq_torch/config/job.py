@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
 from omegaconf import DictConfig, OmegaConf
 
 from softq_torch.config.files import CONF_DIR, install_file_source
@@ -49,25 +52,46 @@ class Job:
     def _inherited_keys(self) -> Iterator[str]:
         for group in GROUPS:
             section = self.values.get(group)
-            if {group, f"{group}._target_"} & self.keys and isinstance(section, Mapping):
+            if not isinstance(section, Mapping):
+                continue
+            if {group, f"{group}._target_"} & self.keys:
                 yield from {f"{group}.{name}" for name in section} - self.keys
+            elif not str(section.get("_target_")).startswith("softq_torch."):  # named in a file
+                yield from {f"{group}.{k}" for k, v in section.items() if v is None} - self.keys
 
 
-def compose_job(overrides: Sequence[str]) -> Job:
-    install_file_source()
+def compose_job(
+    overrides: Sequence[str],
+    config_dir: str | None = None,
+    primary: Path = CONF_DIR,
+    name: str = "config",
+) -> Job:
+    """The last three are Hydra's ``--config-dir``, ``--config-path`` and ``--config-name``."""
     prepared = prepare(overrides)
-    with explaining_hydra_errors(prepared), _own_hydra():
-        composed = compose("config", prepared, return_hydra_config=True)
+    with explaining_hydra_errors(prepared), _own_hydra(primary):
+        if config_dir is not None:
+            _search_also(Path(config_dir).absolute())
+        composed = compose(name, prepared, return_hydra_config=True)
         return Job.from_hydra(composed, composed.hydra, str(composed.hydra.run.dir))
 
 
+def _search_also(folder: Path) -> None:
+    loader: Any = GlobalHydra.instance().config_loader()
+    search_path = loader.get_search_path()
+    search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
+    loader.repository.initialize_sources(search_path)
+
+
 @contextmanager
-def _own_hydra() -> Iterator[None]:
-    """The caller may be a Hydra application itself."""
-    callers = GlobalHydra.instance().hydra
+def _own_hydra(primary: Path) -> Iterator[None]:
+    """The caller may be a Hydra application itself, whose files are not ours to interpret."""
+    callers, sources = GlobalHydra.instance().hydra, SourcesRegistry.instance().types
+    Plugins.instance()  # its first use registers Hydra's own sources
+    callers_source = sources["file"]
     GlobalHydra.instance().clear()
+    install_file_source()
     try:
-        with initialize_config_dir(str(CONF_DIR), job_name="train", version_base="1.3"):
+        with initialize_config_dir(str(primary), job_name="train", version_base="1.3"):
             yield
     finally:
-        GlobalHydra.instance().hydra = callers
+        GlobalHydra.instance().hydra, sources["file"] = callers, callers_source

@@ -1,28 +1,26 @@
 """Smoothing ``key=value`` arguments for Hydra, and explaining what it refuses."""
 
-import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from softq_torch.config.files import CONF_DIR
+from softq_torch.config.keys import FREE_FORM
+from softq_torch.config.python_values import arguments_of
 from softq_torch.config.schema import GROUPS
-from softq_torch.config.validation import did_you_mean
+from softq_torch.config.suggestions import suggestion
 from softq_torch.errors import UserError
 from softq_torch.support.files import expand_home
 
 Overrides = Sequence[str] | Mapping[str, Any]
 
 CHOICES = *GROUPS, "experiment"
-_PATH_KEYS = "resume", "dataset", "prior.path", "hydra.run.dir", "hydra.sweep.dir"
+_PATH_KEYS = "resume", "init_from", "dataset", "prior.path", "hydra.run.dir", "hydra.sweep.dir"
 _TAKEN_AS_IS = re.compile(r"[\w/.:+@%*?|$-]*", re.ASCII)
+_NUMBER = re.compile(r"[-+]?[\d._]*\d[\d._]*([eE][-+]?\d+)?")
 
 
 def key_of(override: str) -> str:
@@ -42,9 +40,7 @@ def prepare(arguments: Sequence[str], sweeping: bool = False) -> list[str]:
                 value = _quoted(value)
             # An option's keys are checked against its own signature, and a resumed run's against
             # its own config, neither of which Hydra knows.
-            free = key.startswith(
-                ("env.kwargs", "dataset_format.columns", *(f"{group}." for group in GROUPS))
-            )
+            free = key.startswith((*FREE_FORM, *(f"{group}." for group in GROUPS)))
             if free or (resuming and key not in CHOICES and not key.startswith("hydra")):
                 key = f"++{key}"
         prepared.append(f"{key}{equals}{value}")
@@ -55,7 +51,7 @@ def prepare(arguments: Sequence[str], sweeping: bool = False) -> list[str]:
 
 def _quoted(path: str) -> str:
     already_quoted = len(path) > 1 and path[0] == path[-1] and path[0] in "'\""
-    if already_quoted or _TAKEN_AS_IS.fullmatch(path):
+    if already_quoted or (_TAKEN_AS_IS.fullmatch(path) and not _NUMBER.fullmatch(path)):
         return path
     path = str(expand_home(path)) if path.startswith("~") else path
     escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), path)
@@ -67,26 +63,7 @@ def as_arguments(overrides: Overrides) -> list[str]:
         raise UserError(f"overrides must be a list or a dictionary, such as {overrides.split()}.")
     if not isinstance(overrides, Mapping):
         return list(overrides)
-    return [f"{k}={v if k in CHOICES and v else _literal(v)}" for k, v in overrides.items()]
-
-
-def _literal(value: Any) -> str:
-    """Write a Python value in Hydra's grammar."""
-    match value:
-        case None:
-            return "null"
-        case "auto":
-            return "auto"
-        case str() | os.PathLike():
-            text = os.fspath(value).replace("${", "\\${")
-            return QuotedString(text, Quote.single).with_quotes()
-        case Mapping():
-            return "{" + ",".join(f"{key}:{_literal(item)}" for key, item in value.items()) + "}"
-        case list() | tuple() | np.ndarray():
-            return "[" + ",".join(map(_literal, value)) + "]"
-        case bool() | int() | float() | np.generic():
-            return str(value)
-    raise UserError(f"{value!r} cannot be stored in a config. Give it to the env in a factory.")
+    return [line for key, value in overrides.items() for line in arguments_of(key, value)]
 
 
 @contextmanager
@@ -102,18 +79,13 @@ def explaining_hydra_errors(overrides: Sequence[str]) -> Iterator[None]:
     except MissingConfigException as error:
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         options = f"Choose from: {', '.join(error.options)}." if error.options else ""
+        if group == "experiment":
+            options += " For your own, save DIR/experiment/NAME.yaml and add --config-dir DIR."
         raise UserError(f"{group}={name} is not an option. {options}".strip()) from None
     except (HydraException, OmegaConfBaseException) as error:
         if unknown := re.match(r"Could not override '(.+?)'", str(error)):
             typed = next((item for item in overrides if key_of(item) == unknown[1]), unknown[1])
-            hint = did_you_mean(unknown[1], [*_root_keys(), *CHOICES]) or " See --help."
+            hint = suggestion(unknown[1]) or " See --help."
             raise UserError(f"{typed}: there is no such key.{hint}") from None
         causes = [str(part).strip() for part in (error, error.__cause__) if part]
         raise UserError("\n".join(causes)) from None
-
-
-def _root_keys() -> Iterator[str]:
-    for key, value in OmegaConf.load(CONF_DIR / "config.yaml").items():
-        yield str(key)
-        if OmegaConf.is_dict(value):
-            yield from (f"{key!s}.{inner}" for inner in value)

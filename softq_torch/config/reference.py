@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from pydantic import BaseModel, TypeAdapter
+from pydantic import TypeAdapter
 
-from softq_torch.config.files import CONF_DIR
-from softq_torch.config.schema import AGENT_PARAMETERS, GROUPS, Config
+from softq_torch.config.keys import CONF_DIR, schema_types
+from softq_torch.config.schema import AGENT_PARAMETERS, GROUPS
 from softq_torch.config.validation import parameter_types
 from softq_torch.support.components import locate
 
@@ -30,7 +30,7 @@ _WORDS = {"string": "text", "array": "list", "object": "mapping"}
 
 
 def reference() -> str:
-    types = _model_types(Config) | {f"network.{k}": v for k, v in AGENT_PARAMETERS.items()}
+    types = schema_types() | {f"network.{k}": v for k, v in AGENT_PARAMETERS.items()}
     types["resume"] = str | None
     parts = [_INTRODUCTION, "## Root keys\n", _table(CONF_DIR / "config.yaml", "", types)]
     defaults = yaml.safe_load((CONF_DIR / "config.yaml").read_text("utf-8"))["defaults"]
@@ -49,16 +49,6 @@ def reference() -> str:
         "".join(f"- `experiment={p.stem}`: {_summary(p)}\n" for p in presets),
     ]
     return "\n".join(filter(None, parts))
-
-
-def _model_types(model: type[BaseModel], prefix: str = "") -> dict[str, Any]:
-    types: dict[str, Any] = {}
-    for name, field in model.model_fields.items():
-        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            types |= _model_types(field.annotation, f"{prefix}{name}.")
-        else:
-            types[prefix + name] = field.rebuild_annotation()
-    return types
 
 
 def _summary(path: Path) -> str:

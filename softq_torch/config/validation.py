@@ -1,14 +1,14 @@
 """Checking a config before any work starts, in words that name the key, value and remedy."""
 
-import difflib
 import inspect
 import json
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NotRequired, TypeVar, get_args, get_origin, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
 from softq_torch.config.schema import AGENT_PARAMETERS, GROUPS, SUPPLIED, TARGET_PARAMETERS, Config
+from softq_torch.config.suggestions import suggestion
 from softq_torch.errors import UserError
 from softq_torch.support.components import locate
 
@@ -35,14 +35,13 @@ def validate_section(model: type[Model], values: Mapping[str, Any]) -> Model:
     try:
         return model.model_validate(values)
     except ValidationError as error:
-        raise UserError(_explain(error, values, ())) from None
+        raise UserError(_explain(error, values, (), suggest=model is Config)) from None
 
 
 def parameter_types(group: str, component: Any) -> dict[str, Any]:
     """Return the annotation of each argument that a group's option takes."""
     function = component.__init__ if inspect.isclass(component) else component
-    ours = component.__module__.startswith("softq_torch.")
-    hints = get_type_hints(function, include_extras=True) if ours else {}
+    hints = get_type_hints(function, include_extras=True) if _is_ours(component) else {}
     types: dict[str, Any] = {}
     for name, parameter in inspect.signature(component).parameters.items():
         if parameter.kind is not parameter.VAR_KEYWORD:
@@ -54,11 +53,6 @@ def parameter_types(group: str, component: Any) -> dict[str, Any]:
     if group == "target":
         types |= {name: kind for name, kind in TARGET_PARAMETERS.items() if name in types}
     return types | (AGENT_PARAMETERS if group == "network" else {})
-
-
-def did_you_mean(word: str, known: Iterable[str]) -> str:
-    near = difflib.get_close_matches(word, list(known), n=2)
-    return f" Did you mean {' or '.join(near)}?" if near else ""
 
 
 def as_typed(value: Any) -> str:
@@ -78,14 +72,26 @@ def _option(group: str, values: Mapping[str, Any], droppable: Collection[str]) -
     types = parameter_types(group, component)
     checked = {"_target_": path}
     for name, value in values.items():
+        if value is None and f"{group}.{name}" in droppable and _has_own_default(component, name):
+            continue
         if name in types:
             checked[name] = _checked(value, types[name], group, name)
         elif name != "_target_" and f"{group}.{name}" not in droppable:
-            raise UserError(
-                f"{group}.{name}={as_typed(value)}: {path} has no such setting."
-                f"{did_you_mean(name, types) or f' Drop it, or choose another {group}.'}"
-            )
+            hint = suggestion(f"{group}.{name}", types) or f" Drop it, or choose another {group}."
+            raise UserError(f"{group}.{name}={as_typed(value)}: {path} has no such setting.{hint}")
     return checked
+
+
+def _is_ours(component: Any) -> bool:
+    return str(component.__module__).startswith("softq_torch.")
+
+
+def _has_own_default(component: Any, name: str) -> bool:
+    """Our ``hidden_sizes: null``, for one, must not replace the default of a user's network."""
+    parameter = inspect.signature(component).parameters.get(name)
+    if parameter is None or _is_ours(component):
+        return False
+    return parameter.default is not parameter.empty and parameter.default is not None
 
 
 def _checked(value: Any, kind: Any, *key: str) -> Any:
@@ -98,9 +104,12 @@ def _checked(value: Any, kind: Any, *key: str) -> Any:
         raise UserError(_explain(error, value, key)) from None
 
 
-def _explain(error: ValidationError, values: Any, prefix: tuple[str, ...]) -> str:
+def _explain(
+    error: ValidationError, values: Any, prefix: tuple[str, ...], suggest: bool = False
+) -> str:
     """Give a line for each bad key, with what each branch of its type would have taken."""
     problems: dict[str, list[str]] = {}
+    hints: dict[str, str] = {}
     for detail in error.errors():
         key, value = list(prefix), values
         for part in detail["loc"]:  # the rest of a location names list entries and union branches
@@ -108,8 +117,15 @@ def _explain(error: ValidationError, values: Any, prefix: tuple[str, ...]) -> st
                 key, value = [*key, str(part)], value.get(part)
         message = {
             "extra_forbidden": "there is no such key; check its spelling against --help",
+            "model_type": "this is a section, so set the keys inside it",
             "missing": "this key is required",
         }.get(detail["type"], detail["msg"].replace("Input should", "it must"))
         setting = ".".join(key) + ("" if detail["type"] == "missing" else f"={as_typed(value)}")
+        if suggest and detail["type"] in ("extra_forbidden", "model_type"):
+            hints[setting] = suggestion(".".join(key))
+            message = message.partition(";")[0] if hints[setting] else message
         problems.setdefault(setting, []).append(message.removeprefix("Value error, "))
-    return "\n".join(f"{key}: {', or '.join(dict.fromkeys(why))}." for key, why in problems.items())
+    return "\n".join(
+        f"{key}: {', or '.join(dict.fromkeys(why))}.{hints.get(key, '')}"
+        for key, why in problems.items()
+    )

@@ -1,0 +1,54 @@
+"""Which keys there are, and of what kind."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel
+
+from softq_torch.config.schema import GROUPS, Config
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries conf/ inside the package; in a checkout it lies beside it.
+CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+# Mappings whose keys are the user's own.
+FREE_FORM = "env.kwargs", "eval.env_kwargs", "dataset_format.columns"
+_HYDRA_SECTIONS = "run", "sweep", "job", "launcher", "sweeper"
+
+
+def is_within(key: str, *parents: str) -> bool:
+    return any(f"{key}.".startswith(f"{parent}.") for parent in parents)
+
+
+def is_section(key: str) -> bool:
+    """Whether a key holds further keys of ours or Hydra's. The root's key is empty."""
+    if key in ("", "hydra", *GROUPS, *(f"hydra.{name}" for name in _HYDRA_SECTIONS)):
+        return True
+    return any(known.startswith(f"{key}.") for known in schema_types())
+
+
+@cache
+def schema_types(model: type[BaseModel] = Config, prefix: str = "") -> dict[str, Any]:
+    """Return the annotation of each dotted key."""
+    types: dict[str, Any] = {}
+    for name, field in model.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            types |= schema_types(field.annotation, f"{prefix}{name}.")
+        else:
+            types[prefix + name] = field.rebuild_annotation()
+    return types
+
+
+@cache
+def known_keys() -> list[str]:
+    """Return the schema's keys, and those of every shipped option."""
+    keys = {*schema_types(), "resume", "experiment", "hydra.run.dir"} - {"choices"}
+    root = yaml.safe_load((CONF_DIR / "config.yaml").read_text("utf-8"))
+    for group in GROUPS:
+        keys |= {f"{group}.{name}" for name in root.get(group, {})}
+        for path in (CONF_DIR / group).glob("*.yaml"):
+            content = yaml.safe_load(path.read_text("utf-8"))
+            keys |= {f"{group}.{name}" for name in content.get(group, content)}
+    return sorted(keys)
