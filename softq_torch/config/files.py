@@ -1,7 +1,9 @@
-"""Finding the shipped configs, and reading users' own as people save them."""
+"""Reading config files as people save them."""
 
 import codecs
+import re
 from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra._internal.core_plugins import file_config_source
@@ -9,12 +11,14 @@ from hydra._internal.sources_registry import SourcesRegistry
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
+from softq_torch.config.keys import CONF_DIR
+from softq_torch.config.schema import GROUPS
+from softq_torch.config.yaml_values import read_values, warn_once
 from softq_torch.errors import UserError
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries conf/ inside the package; in a checkout it lies beside it.
-CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+__all__ = ["CONF_DIR", "install_file_source"]
 
+_SUFFIXES = ".yaml", ".yml"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's mark, with which it starts
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,21 +34,55 @@ class FileConfigSource(file_config_source.FileConfigSource):
         if not path.is_file():
             return super().load_config(config_path)
         text = _decoded(path)
-        header = self._get_header_dict(text)
-        if config_path.startswith("experiment/") and header.get("package") is None:
+        # Hydra would fail on a comment such as "# @author A. Name".
+        header = self._get_header_dict(re.sub(r"(?m)^\s*#\s*@(?!package\b).*", "", text))
+        is_experiment = config_path.startswith("experiment/")
+        if is_experiment and header.get("package") is None:
             header["package"] = "_global_"
+        package = header["package"] or config_path.rpartition("/")[0].replace("/", ".")
         try:
-            content = yaml.compose(text, yaml.SafeLoader)
-            if not isinstance(content, yaml.MappingNode):
-                raise UserError(f"{path} must hold lines of 'key: value', with a space after ':'.")
-            config = OmegaConf.create(text)
+            values, choices = read_values(text, path, package.removeprefix("_global_").lstrip("."))
         except yaml.YAMLError as error:
             raise _syntax_error(path, text, error) from None
-        return ConfigResult(self.provider, f"file://{self.path}", config, header)
+        if choices or "defaults" in values:
+            values["defaults"] = _defaults(values.get("defaults"), choices, path, is_experiment)
+        return ConfigResult(self.provider, f"file://{self.path}", OmegaConf.create(values), header)
+
+    def _normalize_file_name(self, filename: str) -> str:  # type: ignore[override]
+        if filename.lower().endswith(_SUFFIXES):
+            return filename
+        names = [filename + suffix for suffix in (*_SUFFIXES, *map(str.upper, _SUFFIXES))]
+        found = [name for name in names if Path(self.path, name).is_file()]
+        if len({name.lower() for name in found}) > 1:
+            warn_once(f"{Path(self.path, found[0])} is read, and not its namesake beside it.")
+        return (found or names)[0]
 
 
 def install_file_source() -> None:
     SourcesRegistry.instance().types["file"] = FileConfigSource
+
+
+def _defaults(written: Any, choices: dict[str, str], path: Path, is_experiment: bool) -> list[Any]:
+    """Return Hydra's defaults list, with each choice of an option in the form that it takes."""
+    if not isinstance(written, list | None):
+        raise UserError(f"{path}: defaults must be a list, of lines such as '- target: retrace'.")
+    entries, choices = [], dict(choices)
+    for entry in written or []:
+        if is_experiment and isinstance(entry, dict) and len(entry) == 1:
+            [(name, option)] = entry.items()
+            group = str(name).removeprefix("override ").lstrip("/")
+            in_subfolder = "/" not in str(name) and (path.parent / group).is_dir()
+            if group in GROUPS and not in_subfolder:
+                if choices.setdefault(group, option) != option:
+                    raise UserError(
+                        f"{path} chooses both {group}={option} and {group}={choices[group]}. "
+                        "Keep one of them."
+                    )
+                continue
+        entries.append(entry)
+    if is_experiment and "experiment" in choices:  # a preset to build on
+        entries.insert(0, choices.pop("experiment"))
+    return entries + [{f"override /{group}": option} for group, option in choices.items()]
 
 
 def _decoded(path: Path) -> str:
