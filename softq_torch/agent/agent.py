@@ -17,7 +17,7 @@ from softq_torch.networks.inputs import Features, Inputs
 from softq_torch.priors.basic import Percept, Prior
 from softq_torch.support.components import construct
 
-_NEAREST_KNEE = 3.0
+_NEAREST_KNEE = 2.0
 
 
 @dataclass(frozen=True)
@@ -112,11 +112,16 @@ class Agent(nn.Module):
             value = _run(self.value_network, features, bfloat16)
         else:
             value = outputs[:, -1:] if self.head.extra_outputs else self.tau.new_zeros(())
-        weights = None
-        if advantages.slopes is not None:
-            excess, slopes = self.stretch(value, VALUES)
-            value, weights = value + excess, torch.maximum(advantages.slopes, slopes) ** -2
-        return self.head.q(advantages, value, self.scales), advantages.log_prior, weights
+        if advantages.slopes is None:
+            return self.head.q(advantages, value, self.scales), advantages.log_prior, None
+        excess, slopes = self.stretch(value, VALUES)
+        q = self.head.q(advantages, value + excess, self.scales)
+        # An action that the policy shuns trains its own output alone, or its fine would drag V
+        # along. This scales gradients, and changes no value.
+        logits = self.head.logits(advantages.values, self.tau, advantages.log_prior).detach()
+        shunned, common = 1 - (logits - logits.amax(-1, keepdim=True)).exp(), q - advantages.values
+        q = q - shunned * (common - common.detach())
+        return q, advantages.log_prior, torch.maximum(advantages.slopes, slopes) ** -2
 
     def preferences(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
         """Like ``forward``, but Q only up to a constant for each state: all that acting needs."""

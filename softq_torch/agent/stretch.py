@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 ADVANTAGES, VALUES = 0, 1
+_RATE = 8.0  # steep, so that an output gets to a fine in a few steps
 _LARGEST_EXPONENT = 30.0
 
 
@@ -36,9 +37,9 @@ class Stretch(nn.Module):
     def forward(self, outputs: Tensor, of: int) -> tuple[Tensor, Tensor]:
         """Return what the map adds to each output, and the map's slope there."""
         beyond = outputs - outputs.clamp(self.knees[of, 0], self.knees[of, 1])
-        distance = beyond.abs().clamp_max(_LARGEST_EXPONENT)
+        distance = (_RATE * beyond.abs()).clamp_max(_LARGEST_EXPONENT)
         growth = distance.exp() - 1
-        return beyond.sign() * (growth - distance), growth.detach() + 1
+        return beyond.sign() * (growth - distance) / _RATE, growth.detach() + 1
 
 
 def _switch_on_if_set(stretch: Stretch, _: Any) -> None:

@@ -1,11 +1,12 @@
 """An env's own vector implementation. Its episodes cannot be restored one by one."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from softq_torch.envs import masks, registry
+from softq_torch.envs import atari, masks, registry
 from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.envs.vector import Envs, VectorStep
 from softq_torch.errors import UserError
@@ -15,7 +16,8 @@ class NativeEnvs(Envs):
     _pending_seed: int | None = None
 
     def reset(self, seed: int) -> Observations:
-        self._seed = seed
+        self._seed, self._starting = seed, np.ones(self.count, dtype=bool)
+        self._latest: Observations = {}
         return self._arrays(*self._vector.reset(seed=seed))
 
     def step(self, actions: np.ndarray) -> VectorStep:
@@ -28,9 +30,9 @@ class NativeEnvs(Envs):
         )
         flags = np.array(terminated), np.array(truncated)
         successes = info.get("is_success", ())
-        return VectorStep(
-            self._arrays(observation, info), np.array(rewards, float), *flags, successes
-        )
+        arrays = self._arrays(observation, info)
+        self._starting = flags[0] | flags[1]
+        return VectorStep(arrays, np.array(rewards, float), *flags, successes)
 
     def records(self) -> list[Any]:
         return [self._seed]
@@ -44,10 +46,17 @@ class NativeEnvs(Envs):
 
     def _arrays(self, observation: Any, info: dict[str, Any]) -> Observations:
         spec = self.observations
-        arrays = {
-            leaf.name: leaf.convert(leaf.pick(observation), (self.count, *leaf.shape))
-            for leaf in spec.leaves
-        }
+        arrays = {}
+        for leaf in spec.leaves:
+            values = leaf.convert(leaf.pick(observation))
+            if spec.frames > 1:
+                newest = values.reshape(self.count, 1, *leaf.shape[1:])
+                values = np.concatenate(
+                    [self._latest.get(leaf.name, newest.repeat(spec.frames, 1))[:, 1:], newest], 1
+                )
+                values[self._starting] = newest[self._starting]
+            arrays[leaf.name] = values.reshape(self.count, *leaf.shape)
+        self._latest = arrays
         if spec.mask_source:
             given = masks.look_up((spec.mask_source, spec.mask_name), None, observation, info)
             arrays[MASK] = np.ones((self.count, len(self.actions)), bool)
@@ -59,25 +68,40 @@ class NativeEnvs(Envs):
         return arrays
 
     def _open(self) -> None:
+        if self.observations.mask_source == "method":
+            raise self._refusal("cannot give masks from a method in that form")
+        self._vector = vector = self._make()
+        next_step = gym.vector.AutoresetMode.NEXT_STEP
+        if vector.metadata.get("autoreset_mode", next_step) not in (next_step, next_step.value):
+            raise self._refusal("does not use next-step autoreset in that form")
+        theirs = ObservationSpec.from_space(
+            vector.single_observation_space, frames=self.recipe.frame_stack
+        )
+        if _sizes(theirs) != _sizes(self.observations):
+            raise self._refusal("has other observations in that form")
+
+    def _make(self) -> gym.vector.VectorEnv:
         recipe = self.recipe
         spec = None if recipe.factory else registry.find_spec(recipe.id)
         if spec is None or spec.vector_entry_point is None:
             raise self._refusal("has no vector implementation of its own")
-        if recipe.wrappers or recipe.frame_stack > 1:
-            raise self._refusal("cannot take env.wrappers or env.frame_stack in that form")
-        if self.observations.mask_source == "method":
-            raise self._refusal("cannot give masks from a method in that form")
-        limit = {"max_episode_steps": recipe.max_episode_steps} if recipe.max_episode_steps else {}
-        kwargs: dict[str, Any] = {**recipe.kwargs, **limit}
-        self._vector = vector = gym.make_vec(spec.id, self.count, "vector_entry_point", **kwargs)
-        next_step = gym.vector.AutoresetMode.NEXT_STEP
-        if vector.metadata.get("autoreset_mode", next_step) not in (next_step, next_step.value):
-            raise self._refusal("does not use next-step autoreset in that form")
-        shapes = ObservationSpec.from_space(vector.single_observation_space).leaves
-        if [leaf.shape for leaf in shapes] != [leaf.shape for leaf in self.observations.leaves]:
-            raise self._refusal("has other observations in that form")
+        limit = recipe.max_episode_steps
+        kwargs: Any = {**recipe.kwargs, **({"max_episode_steps": limit} if limit else {})}
+        if registry.is_atari(spec):
+            kwargs = atari.vector_settings({**spec.kwargs, **recipe.kwargs}, recipe.wrappers)
+            if kwargs and limit:
+                kwargs["max_num_frames_per_episode"] = limit * kwargs["frameskip"]
+        elif recipe.wrappers:
+            kwargs = None
+        if kwargs is None:
+            raise self._refusal("cannot take these env.wrappers or env.kwargs in that form")
+        return gym.make_vec(spec.id, self.count, "vector_entry_point", **kwargs)
 
     def _refusal(self, reason: str) -> UserError:
         return UserError(
             f"env.vectorization=native: {self.recipe.id} {reason}. Use sync or subprocess."
         )
+
+
+def _sizes(spec: ObservationSpec) -> list[int]:
+    return [math.prod(leaf.shape) for leaf in spec.leaves]

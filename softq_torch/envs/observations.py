@@ -32,6 +32,7 @@ class Leaf:
     high: tuple[float, ...] = ()  # likewise, inclusive
     spatial_axes: tuple[int, ...] = ()  # of an image; the other axes are channels
     is_table: bool = False  # it has an image's shape, but its entries have scales of their own
+    has_background: bool = False  # an image from which the mean image is taken away
 
     @cached_property
     def name(self) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from softq_torch.envs.atari import SeededWithNoReload
 from softq_torch.errors import UserError, import_extra
 from softq_torch.support.components import import_module
 
@@ -56,7 +57,13 @@ def _register_suite(name: str) -> None:
 
 def adapt(env: gym.Env, spec: EnvSpec) -> gym.Env:
     """Make a known suite's episodes depend on their seed and actions alone."""
+    if is_atari(spec):
+        return SeededWithNoReload(env)
     return _FreshStickyAction(env) if spec.namespace == "MinAtar" else env
+
+
+def is_atari(spec: EnvSpec) -> bool:
+    return spec.entry_point == "ale_py.env:AtariEnv"
 
 
 class _FreshStickyAction(gym.Wrapper):

@@ -15,7 +15,7 @@ from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.inspection import Specs
 from softq_torch.envs.observations import ObservationSpec
 from softq_torch.errors import UserError
-from softq_torch.networks.reading import read_as
+from softq_torch.networks.reading import read_as, with_backgrounds
 from softq_torch.priors.basic import Prior
 from softq_torch.priors.checkpoint import CheckpointPrior
 from softq_torch.priors.traced import trace
@@ -36,6 +36,8 @@ def new_agent(
     # A user's network was written for these shapes, and one who names layers wants convolutions.
     keep_shapes = not _is_ours(network) or bool(network.get("layers"))
     observations = read_as(specs[0], network.get("read_as", "auto"), keep_shapes)
+    if _is_ours(network):
+        observations = with_backgrounds(observations)
     blueprint: dict[str, Any] = {
         "observations": observations.to_dict(),
         "actions": specs[1].to_dict(),

@@ -19,7 +19,7 @@ from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.agents import new_agent, require_same_spaces, sized_agent
 from softq_torch.launch.data import spaces_and_data
-from softq_torch.launch.devices import choose_device
+from softq_torch.launch.devices import choose_device, keep_freed_memory
 from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
@@ -83,6 +83,7 @@ def build_parts(
     checkpoint: Mapping[str, Any] | None = None,
 ) -> Parts:
     device = choose_device(config.device)
+    keep_freed_memory()
     if config.compile:
         _require_compiler()
     learner_class = _learner_class(config)

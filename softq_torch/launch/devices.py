@@ -1,7 +1,9 @@
 """Where a run computes."""
 
+import ctypes
 import itertools
 import os
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -63,3 +65,12 @@ def sharing_gpus(device: str, folder: Path) -> Iterator[None]:
             os.environ["CUDA_VISIBLE_DEVICES"] = gpus[seat % len(gpus)].strip()
             yield
         return
+
+
+def keep_freed_memory() -> None:
+    """glibc would hand each large tensor back to the system, and fault its pages in anew."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 256 << 20)
+        mallopt(mmap_threshold, 32 << 20)

@@ -28,7 +28,8 @@ def fit(
     Args:
         env: A Gymnasium id, a function or class that makes a new env, or one env, which is then
             stepped alone and left open. ``None`` leaves it to the config.
-        overrides: ``["total_steps=1e5", "target=retrace"]`` or ``{"total_steps": 1e5}``.
+        overrides: ``["total_steps=1e5", "target=retrace"]`` or ``{"total_steps": 1e5}``. A
+            dictionary may be nested, and may give a network, a prior or a wrapper as a class.
         callback: Gets ``step`` and the latest TensorBoard scalars, at every log and evaluation.
             Returning ``False`` stops the run as Ctrl-C does, so that it can be resumed.
         quiet: Print only warnings.

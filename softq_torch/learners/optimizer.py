@@ -39,11 +39,32 @@ def orthogonalize(matrices: Tensor, dtype: torch.dtype) -> Tensor:
     norms = torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)
     matrices = (matrices / norms.clamp_min(_EPSILON)).to(dtype)
     linear, cubic, quintic = _NEWTON_SCHULZ
+    if matrices.shape[2] >= 2 * matrices.shape[1] and dtype == torch.float32:
+        return _through_the_gram(matrices)
     for _ in range(_NEWTON_SCHULZ_STEPS):
         gram = torch.bmm(matrices, matrices.mT)
         polynomial = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
         matrices = torch.baddbmm(matrices, polynomial, matrices, beta=linear)
     return matrices
+
+
+def _through_the_gram(matrices: Tensor) -> Tensor:
+    """The same steps on the small square X·Xᵀ, so that a wide X is multiplied twice, not six times.
+
+    bfloat16 has too few digits for it.
+    """
+    linear, cubic, quintic = _NEWTON_SCHULZ
+    gram, product = torch.bmm(matrices, matrices.mT), None
+    identity = torch.eye(gram.shape[1], device=gram.device)
+    for left in reversed(range(_NEWTON_SCHULZ_STEPS)):
+        factor = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic).add(
+            identity, alpha=linear
+        )
+        product = factor if product is None else torch.bmm(factor, product)
+        if left:
+            gram = torch.bmm(torch.bmm(factor, gram), factor)
+    assert product is not None
+    return torch.bmm(product, matrices)
 
 
 class Optimizer:
@@ -82,10 +103,10 @@ class Optimizer:
         gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         return torch.cat([gradient.flatten() for gradient in gradients])
 
-    def step(self, gradient: Tensor) -> Tensor:
+    def step(self, gradient: Tensor, clipping: float = 1.0) -> Tensor:
         """Descend, and return the gradient's norm before clipping."""
         norm = torch.linalg.vector_norm(gradient)
-        gradient = gradient / (norm / self._max_grad_norm).clamp_min(1.0)
+        gradient = gradient / (norm / (clipping * self._max_grad_norm)).clamp_min(1.0)
         self._mean.lerp_(gradient, 1 - _BETAS[0])
         vectors = self.weights, self._mean, gradient
         others, *batches = zip(*(v.split_with_sizes(self._sizes) for v in vectors), strict=True)

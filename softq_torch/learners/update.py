@@ -17,6 +17,8 @@ from softq_torch.support.ranges import Count, Fraction, Positive, Rate
 
 # Adapting τ takes as many operations as the target does, and τ moves slowly.
 _ADAPT_EVERY_UPDATES = 8
+# A share of max_grad_norm. Adam would remember a fine's first gradients for a thousand updates.
+_CLIPPING_WITH_OUTLIERS = 0.04
 
 
 class UpdateSettings(TypedDict):
@@ -72,7 +74,8 @@ class SequenceUpdate:
         if self._parts.compile:
             torch.compiler.cudagraph_mark_step_begin()
         loss, q, log_prior = self._loss(batch)
-        self._latest = batch, self._descend(self.optimizer.gradient(loss))
+        clipping = _CLIPPING_WITH_OUTLIERS if self._agent.stretch.on else 1.0
+        self._latest = batch, self._descend(self.optimizer.gradient(loss), clipping)
 
         # A plain mean at first, so that the initial weights do not linger.
         self._average.lerp_(self.optimizer.weights, max(settings["average_rate"], 1 / self.count))

@@ -71,9 +71,11 @@ class ImageInput(nn.Module):
     """Puts channels first, and divides each by its peak once :meth:`calibrate` has been called."""
 
     gain: Tensor
+    background: Tensor | None
 
     def __init__(self, leaf: Leaf, tails: bool) -> None:
         super().__init__()
+        self.register_buffer("background", torch.zeros(leaf.shape) if leaf.has_background else None)
         self._layout = _ImageLayout(leaf)
         self._binary, self.tails = leaf.dtype == "bool", tails and leaf.dtype == "float32"
         self.shape = self._layout.shape
@@ -85,6 +87,11 @@ class ImageInput(nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         images = self._layout(values)
+        if self.background is not None:
+            # Screens are large: reorder them as bytes, for the convolution, and make one copy.
+            both = images, self._layout(self.background[None])
+            images, background = (x.contiguous(memory_format=torch.channels_last) for x in both)
+            return images.float().sub_(background).mul_(self.gain[0])
         images = images.float() if self._binary else images * self.gain
         return _with_tails(images, images.clamp(-1, 1)) if self.tails else images
 

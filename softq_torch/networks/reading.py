@@ -28,6 +28,18 @@ def read_as(
     return replace(spec, leaves=tuple(leaves))
 
 
+def with_backgrounds(spec: ObservationSpec) -> ObservationSpec:
+    """Mark the screens: images of bytes that are too large to be a board."""
+
+    def marked(leaf: Leaf) -> Leaf:
+        side = min((leaf.shape[axis] for axis in leaf.spatial_axes), default=0)
+        return replace(
+            leaf, has_background=side >= 36 and leaf.dtype == "uint8" and not leaf.is_table
+        )
+
+    return replace(spec, leaves=tuple(map(marked, spec.leaves)))
+
+
 def describe(leaf: Leaf) -> str:
     if leaf.kind == "image":
         height, width = (leaf.shape[axis] for axis in leaf.spatial_axes)

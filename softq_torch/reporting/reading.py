@@ -14,7 +14,7 @@ from pydantic import BaseModel, FiniteFloat, ValidationError
 
 from softq_torch.errors import UserError
 from softq_torch.reporting.text import printable, value_text
-from softq_torch.support.files import FORMAT_VERSION
+from softq_torch.support.files import RESULT_VERSION
 
 _RESULT, _CONFIG, _OVERRIDES = "result.json", ".hydra/config.yaml", ".hydra/overrides.yaml"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # several times faster, where it is built
@@ -32,7 +32,7 @@ class Evaluation(Score):
 
 
 class Result(BaseModel):
-    format_version: Annotated[int, Le(FORMAT_VERSION)] = FORMAT_VERSION
+    format_version: Annotated[int, Le(RESULT_VERSION)] = RESULT_VERSION
     status: Literal["finished", "interrupted", "diverged"]
     steps: int
     train_seconds: FiniteFloat

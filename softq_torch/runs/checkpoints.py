@@ -13,7 +13,7 @@ from softq_torch.policies.policy import Policy, restore_agent, store_agent
 from softq_torch.runs.folder import RunFolder
 from softq_torch.runs.migrations import migrated
 from softq_torch.support import storage
-from softq_torch.support.files import expand_home
+from softq_torch.support.files import discard, expand_home
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class Checkpoints:
         files = sorted(self.folder.checkpoints.glob(f"step-{'[0-9]' * 10}.pt"))
         # Any after it are from before a kill, of steps that are being taken again.
         for file in set(files) - set(files[: files.index(newest) + 1][-self._keep :]):
-            file.unlink()
+            discard(file)
 
     def best_score(self) -> float | None:
         """Read from the file, which after a kill may be newer than ``last.pt``."""
@@ -61,7 +61,7 @@ class Checkpoints:
         self._replay_name = name
         for file in self.folder.checkpoints.glob("replay-*"):
             if file.name != name:
-                file.unlink()
+                discard(file)
 
     def training_state(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         """Return ``last.pt``'s training state, with the replay put back in."""

@@ -18,7 +18,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from softq_torch.agent.agent import Agent
-from softq_torch.support.files import write_failure
+from softq_torch.support.files import remove, write_failure
 
 FINAL_SCORE = "final/mean_return"
 _EVENT_FILES = "events.out.tfevents.*"
@@ -60,7 +60,7 @@ class Dashboard:
             if kept and file.name in kept:
                 os.truncate(file, min(kept[file.name], file.stat().st_size))
             else:
-                file.unlink()
+                remove(file)
         # Readers go through the files in the order of their names.
         name = f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}.softq"
         self._path = folder / name

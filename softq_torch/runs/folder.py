@@ -9,7 +9,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from softq_torch.errors import UserError
-from softq_torch.support.files import FORMAT_VERSION, replacing, write_failure
+from softq_torch.support.files import RESULT_VERSION, replacing, write_failure
 
 
 class RunFolder:
@@ -57,7 +57,7 @@ class RunFolder:
             file.write(text.encode())
 
     def write_result(self, result: Mapping[str, Any]) -> None:
-        stamped = {"format_version": FORMAT_VERSION, **result}
+        stamped = {"format_version": RESULT_VERSION, **result}
         self.write_text(self.result.name, json.dumps(stamped, indent=1) + "\n")
 
 

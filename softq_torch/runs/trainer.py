@@ -18,6 +18,7 @@ from softq_torch.runs.diagnosis import DIVERGED, diagnose
 from softq_torch.runs.evaluation import Evaluator
 from softq_torch.runs.history import History
 from softq_torch.runs.stop import StopRequest
+from softq_torch.support.files import remove
 
 # Gets the latest scalars at each log and evaluation. Returning False stops the run.
 Callback = Callable[[dict[str, float]], bool | None]
@@ -97,7 +98,7 @@ class Trainer:
         if self._event_files is None:  # from its first moment, the folder can be resumed
             self._event_files = {}
             self._checkpoints.save_last(self._learner.policy, steps, self._state({}, None))
-        self._folder.result.unlink(missing_ok=True)
+        remove(self._folder.result)
         self._dashboard = Dashboard(
             self._folder.path, self._checkpoints.config, steps, self._event_files
         )

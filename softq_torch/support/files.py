@@ -9,8 +9,8 @@ from typing import BinaryIO, TypeVar
 
 from softq_torch.errors import UserError
 
-# Of checkpoints, result.json and recorded data sets.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of checkpoints and recorded data sets
+RESULT_VERSION = 1  # of result.json, which may gain keys within a version
 
 T = TypeVar("T")
 _SECONDS_FOR_READERS = 20.0
@@ -53,6 +53,10 @@ def when_free(action: Callable[[], T], seconds: float) -> T:
             return action()
         time.sleep(_POLL_SECONDS)
     return action()
+
+
+def remove(path: Path) -> None:
+    when_free(lambda: path.unlink(missing_ok=True), _SECONDS_FOR_READERS)
 
 
 def discard(path: Path) -> None:

@@ -80,7 +80,7 @@ def test_a_damaged_foreign_or_newer_checkpoint_is_explained_and_runs_nothing(tra
     blueprint = good["policy"]["blueprint"] | {"prior": calling}
     for content, message in [
         ({"weights": torch.ones(1)}, "another program"),
-        (good | {"format_version": 2}, "format version 2, newer"),
+        (good | {"format_version": 99}, "format version 99, newer"),
         (good | {"steps": MakesAFolder(tmp_path / "ran")}, "not a softq_torch checkpoint"),
         (good | {"policy": good["policy"] | {"blueprint": blueprint}}, "must be a subclass"),
     ]:

@@ -13,6 +13,8 @@ from softq_torch.networks.inputs import ImageInput, VectorInput
 _SAMPLES_FOR_A_VERDICT = 512
 _DRIFTED_DEVIATIONS = 5.0
 _PIXELS_AT_ONCE = 4096
+_IMAGES_AT_ONCE = 16
+_FAINTEST_DEVIATION = 16.0
 
 
 class VectorScales:
@@ -90,11 +92,40 @@ class ImageScales:
         self._peaks = sums
 
 
-def input_scales(agent: Agent) -> dict[str, VectorScales | ImageScales]:
-    scales: dict[str, VectorScales | ImageScales] = {}
+class BackgroundScales:
+    """The mean image, and one scale for what differs from it: a ball is a few pixels."""
+
+    def __init__(self, part: ImageInput) -> None:
+        assert part.background is not None
+        self._part, self._background = part, part.background
+        self._count, self._sums = 0, np.zeros((2, *part.background.shape))
+
+    def fit(self, values: np.ndarray) -> None:
+        some = values[:: max(len(values) // _IMAGES_AT_ONCE, 1)].astype(np.float32)
+        self._count += len(some)
+        self._sums += some.sum(0), np.square(some).sum(0)
+        mean, mean_square = self._sums / self._count
+        deviation = np.sqrt((mean_square - mean**2).clip(0).mean())
+        self._background.copy_(torch.from_numpy(mean))
+        self._part.gain.fill_(1 / max(deviation, _FAINTEST_DEVIATION))
+
+    def follow(self, values: np.ndarray) -> None:
+        """Bytes cannot drift far."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"count": self._count, "sums": self._sums}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._count, self._sums = state["count"], np.asarray(state["sums"]).copy()
+
+
+def input_scales(agent: Agent) -> dict[str, Any]:
+    scales: dict[str, Any] = {}
     for leaf, part in zip(agent.observations.leaves, agent.inputs.parts, strict=True):
         if isinstance(part, VectorInput):
             scales[leaf.name] = VectorScales(part, agent.robust)
+        elif isinstance(part, ImageInput) and leaf.has_background:
+            scales[leaf.name] = BackgroundScales(part)
         elif isinstance(part, ImageInput) and leaf.dtype != "bool":
             scales[leaf.name] = ImageScales(leaf, part)
     return scales if agent.settings.normalize_observations else {}

@@ -10,7 +10,7 @@ _FIRST, _BINS = 20, 150
 _GAP = 7  # bins between the largest ordinary reward and the smallest outlier
 _FEWEST_ORDINARY = 10
 # The largest shares of all steps. A policy learns to avoid a fine, so it may be common at first.
-_FINES, _WINDFALLS = 1 / 3, 0.005
+_FINES, _WINDFALLS = 0.8, 0.005
 
 
 class RewardOutliers:
