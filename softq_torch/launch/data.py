@@ -4,6 +4,7 @@ from softq_torch.config.schema import Config
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.launch.agents import Specs
 from softq_torch.replay.dataset import Dataset
+from softq_torch.replay.logs.table import LogFormat
 from softq_torch.replay.sources import read_episodes, specs_of
 
 
@@ -13,9 +14,11 @@ def spaces_and_data(
     if config.dataset is None or not read_data:
         assert recipe is not None
         return recipe.inspect(), None
-    episodes = read_episodes(config.dataset, config.env.action_bins)
-    specs = recipe.inspect() if recipe else specs_of(episodes)
+    of_env = recipe.inspect() if recipe else None
+    log_format = LogFormat(**config.dataset_format.model_dump())
+    episodes = read_episodes(config.dataset, config.env.action_bins, log_format, of_env)
+    specs = of_env or specs_of(episodes)
     dataset = Dataset.from_episodes(episodes, *specs)
     if config.env.clip_rewards:
-        dataset.steps["rewards"] = dataset.steps["rewards"].clip(-1, 1)
+        dataset.steps["rewards"].clip(-1, 1, out=dataset.steps["rewards"])
     return specs, dataset

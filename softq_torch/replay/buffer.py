@@ -11,6 +11,7 @@ from torch import Tensor
 from softq_torch.envs.collector import Transition
 from softq_torch.envs.observations import MASK, Observations
 from softq_torch.losses import Steps
+from softq_torch.replay.blocks import insert
 from softq_torch.replay.dataset import Dataset
 from softq_torch.support.capacity import require_memory
 
@@ -32,8 +33,8 @@ class Batch(NamedTuple):
     valid: Tensor  # [T, B], False at filler steps
 
 
-def rows_to_fill(dataset: Dataset, num_envs: int, margin: int = 0) -> int:
-    return -(-len(dataset.steps["valid"]) // num_envs) + 2 * margin + 2
+def rows_to_fill(dataset: Dataset, num_envs: int) -> int:
+    return -(-len(dataset.steps["valid"]) // num_envs) + 2
 
 
 class SequenceBuffer:
@@ -67,6 +68,29 @@ class SequenceBuffer:
         }
         self.rng = np.random.default_rng(seed)
 
+    @classmethod
+    def holding(cls, dataset: Dataset, layout: Layout, seed: int, margin: int) -> "SequenceBuffer":
+        """Return a full buffer of one column that shares the data set's memory.
+
+        ``margin`` filler rows before and after let the steps at the edges be sampled as often.
+        """
+        size = len(dataset.steps["valid"])
+        buffer = cls(layout, 1, 1, seed)
+        buffer.rows = size + 2 * margin + 2
+        buffer.head = buffer.rows - 1
+        padding = np.repeat([0, size], [margin, margin + 2])
+        for name, empty in buffer._flat.items():
+            arrays = dataset.steps if name in STEP_FIELDS else dataset.observations
+            if name in arrays:
+                insert(arrays, name, padding)
+                padded = arrays[name].astype(empty.dtype, copy=False)
+                arrays[name] = padded[margin : margin + size]
+            else:
+                padded = np.zeros((buffer.rows, *empty.shape[1:]), empty.dtype)
+            buffer._flat[name], buffer._arrays[name] = padded, padded[:, None]
+        buffer._arrays["truncated"][margin + size - 1] = True
+        return buffer
+
     @property
     def oldest(self) -> int:
         """The first row whose step and whole observation are still there."""
@@ -92,30 +116,31 @@ class SequenceBuffer:
             )
         self.head += 1
 
-    def fill(self, dataset: Dataset, upcoming: Observations | None = None, margin: int = 0) -> None:
-        """Write a data set to an empty buffer, shared out among the envs' columns.
+    def fill(self, dataset: Dataset, upcoming: Observations | None = None) -> None:
+        """Move a data set to an empty buffer, shared out among the envs' columns.
 
         Args:
-            dataset: The data, for which there must be :func:`rows_to_fill` rows.
+            dataset: The data, for which there must be :func:`rows_to_fill` rows. It gives up each
+                array once that is copied, so that the whole is never held twice.
             upcoming: The observations from which the next :meth:`add` will start.
-            margin: Filler rows before and after, so that the steps at the edges are sampled too.
         """
-        size = len(dataset.steps["valid"])
-        length = -(-size // self.num_envs)
-        source = np.arange(length + 1)[:, None] + length * np.arange(self.num_envs)
-        source = source.clip(max=size - 1)  # the last row is filler
-        for name, values in dataset.steps.items():
-            self._arrays[name][margin : margin + length] = values[source[:-1]]
-        self._arrays["truncated"][margin + length - 1] = True
-        for name, values in dataset.observations.items():
-            frames = values[:, -1] if name in self._stacked else values
-            np.take(frames, source, 0, self._arrays[name][margin : margin + length + 1], "clip")
+        self.head = rows_to_fill(dataset, self.num_envs) - 1
+        length = self.head - 1
         if self._stacked:
-            wanted = dataset.steps_into_episode()[source].clip(max=self._frame_stack - 1)
-            stored = np.minimum(wanted, np.arange(length + 1)[:, None])
-            self._arrays["earlier_frames"][margin : margin + length + 1] = stored
-            self._arrays["valid"][margin : margin + length + 1] &= stored == wanted
-        self.head = rows_to_fill(dataset, self.num_envs, margin) - 1
+            wanted = dataset.steps_into_episode().clip(max=self._frame_stack - 1)
+            self._share_out("earlier_frames", wanted, length, length + 1)
+        for name in list(dataset.steps):
+            self._share_out(name, dataset.steps.pop(name), length, length)
+        self._arrays["truncated"][length - 1] = True
+        for name in list(dataset.observations):
+            values = dataset.observations.pop(name)
+            frames = values[:, -1] if name in self._stacked else values
+            self._share_out(name, frames, length, length + 1)
+        if self._stacked:  # a column's first rows lack the frames that went to the one before
+            earlier = self._arrays["earlier_frames"][: length + 1][: self._frame_stack]
+            stored = np.minimum(earlier, np.arange(len(earlier))[:, None])
+            self._arrays["valid"][: len(earlier)] &= stored == earlier
+            earlier[:] = stored
         self._write_observations(self.head, upcoming or {})
 
     def truncate(self, envs: np.ndarray) -> None:
@@ -152,6 +177,12 @@ class SequenceBuffer:
         self.rng.bit_generator.state = state["rng"]
         for name, stored in state["arrays"].items():
             self._arrays[name][: len(stored)] = np.asarray(stored)
+
+    def _share_out(self, name: str, values: np.ndarray, stride: int, count: int) -> None:
+        for env in range(self.num_envs):
+            share = values[env * stride : env * stride + count]
+            self._arrays[name][: len(share), env] = share
+            self._arrays[name][len(share) : count, env] = values[-1]  # the last row is filler
 
     def _write_observations(self, row: int, observations: Observations) -> None:
         for name, values in observations.items():

@@ -1,7 +1,6 @@
 """Logged episodes, checked and laid out as the replay lays out its steps."""
 
 import zlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,11 @@ import numpy as np
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.errors import UserError
+from softq_torch.replay.blocks import blocks_of, insert
+from softq_torch.support.capacity import require_memory
+
+# What a step takes beyond a file's arrays: its action's index, its flags and the work of ordering.
+_EXTRA_STEP_BYTES = 24
 
 
 @dataclass(frozen=True)
@@ -18,7 +22,7 @@ class Episodes:
     source: str
     lengths: np.ndarray  # [E]
     observations: Observations  # [N + E, ...]: each episode has one more than it has steps
-    steps: Mapping[str, np.ndarray]  # [N]; actions are as the env takes them
+    steps: dict[str, np.ndarray]  # [N]; actions are as the env takes them
     specs: tuple[ObservationSpec, ActionSpec] | None  # what the file says of its spaces
 
 
@@ -34,9 +38,9 @@ class Dataset:
     def from_episodes(
         cls, episodes: Episodes, observations: ObservationSpec, actions: ActionSpec
     ) -> "Dataset":
-        lengths, steps = episodes.lengths, dict(episodes.steps)
-        last = lengths.cumsum() - 1
-        indices = actions.indices(steps["actions"])
+        """Take over the arrays of ``episodes``, which is left with no steps."""
+        steps, last = episodes.steps, episodes.lengths.cumsum() - 1
+        indices = action_indices(actions, steps["actions"])
         if (indices < 0).any():
             step = (indices < 0).argmax()
             raise bad_data(
@@ -49,9 +53,12 @@ class Dataset:
             raise bad_data(episodes.source, f"step {early[0]} is flagged, but its episode goes on.")
         # An episode that just stops was cut short, so it bootstraps like a time limit.
         steps |= {"actions": indices, "valid": np.ones_like(flagged)}
+        del indices  # so that it can grow in place
         steps["truncated"] = steps["truncated"].copy()
         steps["truncated"][last] |= ~flagged[last]
-        rows = {name: np.insert(values, last + 1, 0) for name, values in steps.items()}
+        rows = {name: steps.pop(name) for name in list(steps)}
+        for name in list(rows):
+            insert(rows, name, last + 1)
         dataset = cls(episodes.source, _conformed(episodes, observations, len(actions)), rows)
         dataset._require_legal_actions()
         return dataset
@@ -62,10 +69,12 @@ class Dataset:
         return rows - np.maximum.accumulate(rows * starts)
 
     def logged_actions(self) -> list[int]:
-        return np.flatnonzero(np.bincount(self.steps["actions"][self.steps["valid"]])).tolist()
+        actions, valid = self.steps["actions"], self.steps["valid"]
+        found = [np.flatnonzero(np.bincount(actions[b][valid[b]])) for b in blocks_of(actions)]
+        return np.unique(np.concatenate(found)).tolist()
 
     def fingerprint(self) -> int:
-        return zlib.crc32(b"".join(self.steps[name].tobytes() for name in ("actions", "rewards")))
+        return zlib.crc32(self.steps["rewards"].data, zlib.crc32(self.steps["actions"].data))
 
     def _require_legal_actions(self) -> None:
         if MASK in self.observations:
@@ -81,10 +90,32 @@ def bad_data(source: str, problem: str) -> UserError:
     return UserError(f"dataset={source}: {problem}")
 
 
+def require_room(source: str, count: int, row_bytes: int) -> None:
+    """Refuse, before any of it is read, data that would not fit in memory."""
+    require_memory(
+        count * (row_bytes + _EXTRA_STEP_BYTES),
+        f"dataset={source}, with about {count:,} steps,",
+        "Use fewer episodes or columns, or a machine with more memory.",
+    )
+
+
+def action_indices(spec: ActionSpec, actions: np.ndarray) -> np.ndarray:
+    """Return ``spec.indices(actions)``, in linear time and little memory."""
+    indices = np.empty(len(actions), np.int64)
+    for block in blocks_of(actions):
+        if actions.ndim == 1:  # sorting numbers is many times quicker than sorting rows
+            distinct = np.unique(actions[block])
+            indices[block] = spec.indices(distinct)[np.searchsorted(distinct, actions[block])]
+        else:
+            indices[block] = spec.indices(actions[block])
+    return indices
+
+
 def _conformed(episodes: Episodes, spec: ObservationSpec, num_actions: int) -> Observations:
     count = episodes.lengths.sum() + len(episodes.lengths)
-    arrays = {MASK: np.ones((count, num_actions), dtype=bool)} | episodes.observations
-    layout = spec.layout(num_actions)
+    arrays, layout = dict(episodes.observations), spec.layout(num_actions)
+    if MASK in layout and MASK not in arrays:
+        arrays[MASK] = np.ones((count, num_actions), dtype=bool)
     for name, (shape, dtype) in layout.items():
         if name not in arrays or arrays[name].shape != (count, *shape):
             found = {key: list(value.shape[1:]) for key, value in episodes.observations.items()}
@@ -94,7 +125,9 @@ def _conformed(episodes: Episodes, spec: ObservationSpec, num_actions: int) -> O
                 "Use the env, and the wrappers, that it was recorded with.",
             )
         converted = arrays[name].astype(dtype, copy=False)
-        if dtype != "float32" and not np.array_equal(converted, arrays[name]):
+        if dtype not in ("float32", arrays[name].dtype) and not np.array_equal(
+            converted, arrays[name]
+        ):
             raise bad_data(
                 episodes.source, f"'{name}' has values that are not {dtype}, as it must."
             )

@@ -1,6 +1,7 @@
 """The ``.npz`` format of docs/offline.md."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import MASK, Observations, ObservationSpec
-from softq_torch.replay.dataset import Episodes, bad_data
+from softq_torch.replay.blocks import insert
+from softq_torch.replay.dataset import Episodes, bad_data, require_room
+from softq_torch.replay.logs.binary import NpzTable
 from softq_torch.support.files import FORMAT_VERSION, replacing
 
 _STORED = "observations"  # what the file calls "obs"
@@ -26,8 +29,24 @@ def write_npz(episodes: Episodes, path: Path) -> None:
         np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
 
 
-def read_npz(path: Path) -> Episodes:
-    source, arrays = str(path), _arrays(path)
+def has_a_row_a_step(table: NpzTable) -> bool:
+    """Whether the file is a log, as D4RL's are, and not in the format that is read here."""
+    lengths = {name: member.shape[:1] for name, member in table.members.items()}
+    if lengths.keys() & {"episode_lengths", "format_version"}:
+        return False
+    seen = [length for name, length in lengths.items() if name.partition(".")[0] == _STORED]
+    if not (seen and lengths.keys() >= {"actions", "rewards", "terminated"}):
+        return True
+    paired = any(name.startswith(f"next_{_STORED}") for name in lengths)
+    return seen[0] == lengths["actions"] and not paired
+
+
+def read_npz(table: NpzTable) -> Episodes:
+    members = table.members.values()
+    count = max(max(member.shape[:1], default=1) for member in members) or 1
+    size = sum(math.prod(member.shape) * member.dtype.itemsize for member in members)
+    require_room(table.source, count, size // count)
+    source, arrays = table.source, _arrays(table)
     observations, following = _named(arrays, _STORED), _named(arrays, f"next_{_STORED}")
     missing = [name for name in ("actions", "rewards", "terminated") if name not in arrays]
     if missing or not observations:
@@ -39,10 +58,10 @@ def read_npz(path: Path) -> Episodes:
     steps = checked_steps(source, arrays)
     count = len(steps["rewards"])
     ends = _episode_ends(source, arrays, steps, observations, following)
-    if following:
-        observations = {
-            k: np.insert(v, ends, following[k][ends - 1], 0) for k, v in observations.items()
-        }
+    for name in [name for name in arrays if name != "spaces"]:
+        del arrays[name]  # so that the observations can grow in place
+    for name in list(observations) if following else ():
+        insert(observations, name, ends, following.pop(name)[ends - 1])
     for name, values in observations.items():
         if len(values) != count + len(ends):
             raise bad_data(
@@ -79,17 +98,14 @@ def checked_steps(source: str, arrays: dict[str, np.ndarray]) -> dict[str, np.nd
     return steps
 
 
-def _arrays(path: Path) -> dict[str, np.ndarray]:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: np.asarray(archive[name]) for name in archive.files}
-    except Exception as error:  # a damaged archive fails in many ways
-        if "Object arrays" in str(error):
-            raise bad_data(str(path), "it holds Python objects. Store arrays of numbers.") from None
-        raise bad_data(str(path), "it is truncated, damaged or not a .npz file.") from None
+def _arrays(table: NpzTable) -> dict[str, np.ndarray]:
+    path = table.source
+    if any(member.dtype.hasobject for member in table.members.values()):
+        raise bad_data(path, "it holds Python objects. Store arrays of numbers.")
+    arrays = table.whole_arrays()
     if (version := int(arrays.get("format_version", FORMAT_VERSION))) > FORMAT_VERSION:
         raise bad_data(
-            str(path),
+            path,
             f"it has format version {version}, newer than the {FORMAT_VERSION} that this release "
             "reads. Upgrade softq_torch.",
         )

@@ -1,5 +1,6 @@
-"""Opening what ``dataset=`` names: a ``.npz`` file or a local Minari data set."""
+"""Opening what ``dataset=`` names: a file of logged steps or a local Minari data set."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -8,24 +9,65 @@ from gymnasium import spaces
 
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import MASK, ObservationSpec
-from softq_torch.errors import UserError, import_extra
+from softq_torch.replay.blocks import blocks_of
 from softq_torch.replay.dataset import Episodes, bad_data
-from softq_torch.replay.npz import checked_steps, read_npz
+from softq_torch.replay.logs.binary import Hdf5Table, NpzTable, ParquetTable
+from softq_torch.replay.logs.episodes import read_log
+from softq_torch.replay.logs.table import LogFormat, Table
+from softq_torch.replay.logs.text import CsvTable
+from softq_torch.replay.minari_data import read_minari
+from softq_torch.replay.npz import has_a_row_a_step, read_npz
 from softq_torch.support.files import expand_home
 
+_TEXT, _PARQUET, _HDF5 = (".csv", ".tsv", ".txt"), (".parquet", ".pq"), (".hdf5", ".h5", ".hdf")
 
-def read_episodes(source: str, action_bins: int | None) -> Episodes:
-    path = expand_home(source)
-    if path.suffix == ".npz" and not path.exists():
-        raise bad_data(source, "there is no such file.")
-    episodes = read_npz(path) if path.is_file() else _read_minari(source, path, action_bins)
+
+def read_episodes(
+    source: str,
+    action_bins: int | None,
+    log_format: LogFormat | None = None,
+    specs: tuple[ObservationSpec, ActionSpec] | None = None,
+) -> Episodes:
+    """``specs`` are the env's, if there is one. They give a table's columns their shapes."""
+    path, log_format = expand_home(source), log_format or LogFormat()
+    if path.is_file():
+        with ExitStack() as resources:
+            table = _open_table(path, log_format, resources)
+            if isinstance(table, NpzTable) and not (log_format.columns or has_a_row_a_step(table)):
+                episodes = read_npz(table)
+            else:
+                return read_log(table, log_format, specs)
+    elif path.suffix.lower() in (".npz", *_TEXT, *_PARQUET, *_HDF5):
+        problem = "it is a folder. Join its parts." if path.is_dir() else "there is no such file."
+        raise bad_data(source, problem)
+    else:
+        episodes = read_minari(source, path, action_bins)
     for name, values in (*episodes.observations.items(), *episodes.steps.items()):
         if values.dtype.kind not in "biuf":
             raise bad_data(source, f"'{name}' must hold numbers, not {values.dtype}.")
-        if values.dtype.kind == "f" and not np.isfinite(values).all():
-            row = np.argwhere(~np.isfinite(values))[0, 0]
-            raise bad_data(source, f"'{name}' has a NaN or an infinity in row {row}.")
+        for block in blocks_of(values) if values.dtype.kind == "f" else ():
+            if not (finite := np.isfinite(values[block])).all():
+                row = block.start + np.argwhere(~finite)[0, 0]
+                raise bad_data(source, f"'{name}' has a NaN or an infinity in row {row}.")
     return episodes
+
+
+def _open_table(path: Path, log_format: LogFormat, resources: ExitStack) -> Table:
+    try:
+        with path.open("rb") as file:
+            start = file.read(4)
+    except OSError as error:
+        raise bad_data(str(path), f"it cannot be read ({error.strerror}).") from None
+    suffix = path.suffix.lower()
+    if suffix == ".npz" or (start == b"PK\x03\x04" and suffix not in (".xlsx", ".ods")):
+        return NpzTable(path, resources)
+    if suffix in _PARQUET or start == b"PAR1":
+        return ParquetTable(path, resources)
+    if suffix in _HDF5 or start == b"\x89HDF":
+        return Hdf5Table(path, resources)
+    if suffix in _TEXT:
+        return CsvTable(path, log_format)
+    raise bad_data(str(path), "it is not a .csv, .parquet, .hdf5 or .npz file. Save it as one.")
 
 
 def specs_of(episodes: Episodes) -> tuple[ObservationSpec, ActionSpec]:
@@ -33,10 +75,17 @@ def specs_of(episodes: Episodes) -> tuple[ObservationSpec, ActionSpec]:
     if episodes.specs:
         return episodes.specs
     actions = episodes.steps["actions"]
-    if actions.size != len(actions) or (actions % 1).any():
-        raise bad_data(episodes.source, "its actions are not single whole numbers. Give env.id.")
+    if any((actions[block] % 1).any() for block in blocks_of(actions)):
+        raise bad_data(
+            episodes.source, "its actions are not whole numbers. Give env.id and env.action_bins."
+        )
     mask = episodes.observations.get(MASK)
-    action_space = _discrete(actions) if mask is None else spaces.Discrete(mask.shape[-1])
+    action_space: spaces.Space
+    if actions.size != len(actions):
+        start = np.minimum(actions.min(0), 0).astype(int)
+        action_space = spaces.MultiDiscrete(actions.max(0).astype(int) + 1 - start, start=start)
+    else:
+        action_space = _discrete(actions) if mask is None else spaces.Discrete(mask.shape[-1])
     parts: dict[str, Any] = {
         name.removeprefix("obs."): _space_of(values)
         for name, values in episodes.observations.items()
@@ -62,37 +111,3 @@ def _space_of(values: np.ndarray) -> spaces.Space:
 def _discrete(values: np.ndarray) -> spaces.Discrete:
     start = min(int(values.min()), 0)
     return spaces.Discrete(int(values.max()) + 1 - start, start=start)
-
-
-def _read_minari(source: str, path: Path, action_bins: int | None) -> Episodes:
-    minari = import_extra("minari", "minari", f"dataset={source}, which is not a .npz file,")
-    try:
-        if path.is_dir():
-            stored = minari.MinariDataset(path / "data" if (path / "data").is_dir() else path)
-        else:
-            stored = minari.load_dataset(source, download=False)
-        episodes = [episode for episode in stored.iterate_episodes() if len(episode)]
-    except Exception as error:  # Minari has no error type of its own
-        raise bad_data(
-            source,
-            "this is neither a .npz file nor a whole Minari data set on this machine "
-            f"({str(error).split('. Use download')[0]}). Give its folder, or an id that "
-            "'minari list local' shows.",
-        ) from None
-    if not episodes:
-        raise UserError(f"dataset={source} holds no steps.")
-    masked = all(MASK in (episode.infos or {}) for episode in episodes)
-    spec = ObservationSpec.from_space(stored.observation_space, masked)
-    encoded = [spec.encode(episode.observations, episode.infos or {}) for episode in episodes]
-    names = {"actions": "actions", "rewards": "rewards"}
-    names |= {"terminated": "terminations", "truncated": "truncations"}
-    steps = {
-        k: np.concatenate([getattr(e, theirs) for e in episodes]) for k, theirs in names.items()
-    }
-    return Episodes(
-        source,
-        lengths=np.array([len(episode) for episode in episodes]),
-        observations={name: np.concatenate([e[name] for e in encoded]) for name in encoded[0]},
-        steps=checked_steps(source, steps),
-        specs=(spec, ActionSpec.from_space(stored.action_space, action_bins, source)),
-    )

@@ -92,6 +92,7 @@ def test_offline_learning_with_no_env_finds_the_datas_values(train, data):
     path = data(**arrays, truncated=None, episode_lengths=None)
     policy, result = train(
         *f"learner=offline dataset={path} tau=0.5 gamma=0.9 total_steps=3e4".split(),
+        "prior=uniform",
         "learner.batch_size=16",
         "learner.lr=0.005",
     )
@@ -106,6 +107,7 @@ def test_a_cloned_prior_takes_the_frequencies_of_the_datas_actions(train, data):
     path = data(**arrays, terminated=[1] * 4, truncated=None, episode_lengths=None)
     policy, _ = train(
         *f"learner=offline dataset={path} prior=cloned tau=1e3 total_steps=2e4".split(),
+        "learner.support_threshold=0.05",
         "learner.batch_size=16",
     )
     assert policy.probabilities(0) == pytest.approx([0.25, 0.75], abs=0.04)

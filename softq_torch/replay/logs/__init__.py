@@ -1,0 +1,1 @@
+"""Logs with a row for each step: tables of any format, and from them episodes."""

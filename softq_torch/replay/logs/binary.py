@@ -1,0 +1,178 @@
+"""Tables that state their types: Parquet, HDF5 and ``.npz``."""
+
+import math
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from softq_torch.errors import UserError, import_extra
+from softq_torch.replay.blocks import blocks, blocks_of
+from softq_torch.replay.dataset import bad_data
+from softq_torch.replay.logs.table import MISSING, Block, Column, Table
+
+
+@contextmanager
+def explaining_damage(source: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (UserError, MemoryError):
+        raise
+    except Exception as error:  # a damaged file fails in many ways
+        raise bad_data(source, f"it is truncated, damaged or not {kind} file ({error}).") from None
+
+
+class ParquetTable(Table):
+    """A column of lists is an array in each row, and a struct's fields are columns."""
+
+    def __init__(self, path: Path, resources: ExitStack) -> None:
+        self.source = str(path)
+        self._arrow = import_extra("pyarrow", "parquet", f"dataset={path}")
+        parquet = import_extra("pyarrow.parquet", "parquet", f"dataset={path}")
+        with explaining_damage(self.source, "a Parquet"):
+            self._file = parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False)
+            resources.enter_context(self._file)
+            self._length = self._file.metadata.num_rows
+            if not self._length:
+                raise bad_data(self.source, "it holds no steps.")
+            first = self._flat(next(self._file.iter_batches(1)))
+            self.columns = [self._column(name, first[name]) for name in first.column_names]
+
+    def count(self, names: Sequence[str]) -> int:
+        return self._length
+
+    def blocks(self, numbers: Sequence[str], labels: Sequence[str]) -> Iterator[Block]:
+        shapes = {c.name: c.shape for c in self.columns if c.name in {*numbers, *labels}}
+        size = next(blocks(self._length, 8 * sum(map(math.prod, shapes.values())))).stop
+        start = 0
+        with explaining_damage(self.source, "a Parquet"):
+            for batch in self._file.iter_batches(size, columns=list(shapes), use_threads=False):
+                table = self._flat(batch)
+                values = {k: self._array(table[k], k, shape, start) for k, shape in shapes.items()}
+                yield Block(np.arange(start, start + len(table)), values)
+                start += len(table)
+
+    def _flat(self, batch: Any) -> Any:
+        table = self._arrow.Table.from_batches([batch])
+        while any(map(self._arrow.types.is_struct, table.schema.types)):
+            table = table.flatten()
+        return table
+
+    def _column(self, name: str, cells: Any) -> Column:
+        cells, shape = cells.combine_chunks(), []
+        while hasattr(cells, "value_lengths"):
+            shape.append(len(cells[0].values or ()) if len(cells) else 0)
+            cells = cells.flatten()
+        return Column(name, tuple(shape), self._numpy(cells[:0]).dtype)
+
+    def _array(self, cells: Any, name: str, shape: tuple[int, ...], start: int) -> np.ndarray:
+        cells, count = cells.combine_chunks(), len(cells)
+        for size in *shape, None:
+            problem, bad = MISSING, self._numpy(cells.is_null())
+            if size is not None and not bad.any():
+                problem = f"its list is not of the first row's shape, {list(shape)}. Pad it."
+                bad = self._numpy(cells.value_lengths()) != size
+            if bad.any():
+                raise self.fault(start + int(bad.argmax()) * count // len(cells), name, problem)
+            cells = cells if size is None else cells.flatten()
+        return self._numpy(cells).reshape(count, *shape)
+
+    def _numpy(self, cells: Any) -> np.ndarray:
+        if self._arrow.types.is_decimal(cells.type):
+            cells = cells.cast("float64")
+        return cells.to_numpy(zero_copy_only=False)
+
+
+class _ArrayTable(Table):
+    """An array for each column. Those that are not asked for can have any length."""
+
+    _kind: str
+
+    def __init__(self, path: Path, arrays: dict[str, Any]) -> None:
+        self.source = str(path)
+        self._arrays = {name: array for name, array in arrays.items() if array.shape}
+        self.columns = [Column(k, v.shape[1:], v.dtype) for k, v in self._arrays.items()]
+
+    def count(self, names: Sequence[str]) -> int:
+        lengths = {name: self._arrays[name].shape[0] for name in names}
+        if len(set(lengths.values())) > 1:
+            raise bad_data(
+                self.source, f"each array must have a row for each step, but they have {lengths}."
+            )
+        return lengths[names[0]]
+
+    def blocks(self, numbers: Sequence[str], labels: Sequence[str]) -> Iterator[Block]:
+        arrays = {name: self._arrays[name] for name in (*numbers, *labels)}
+        row_bytes = sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in arrays.values())
+        with explaining_damage(self.source, self._kind):
+            for block in blocks(self.count(list(arrays)), row_bytes):
+                values = {name: array[block] for name, array in arrays.items()}
+                yield Block(np.arange(block.start, block.stop), values)
+
+
+class Hdf5Table(_ArrayTable):
+    _kind = "an HDF5"
+
+    def __init__(self, path: Path, resources: ExitStack) -> None:
+        h5py = import_extra("h5py", "hdf5", f"dataset={path}")
+        items: dict[str, Any] = {}
+        with explaining_damage(str(path), self._kind):
+            resources.enter_context(h5py.File(path, "r")).visititems(items.__setitem__)
+        if "episode_0/rewards" in items:
+            raise bad_data(str(path), "this is a part of a Minari data set. Give its folder.")
+        super().__init__(path, {k: v for k, v in items.items() if isinstance(v, h5py.Dataset)})
+
+
+class NpzTable(_ArrayTable):
+    _kind = "a .npz"
+
+    def __init__(self, path: Path, resources: ExitStack) -> None:
+        with explaining_damage(str(path), self._kind):
+            archive = resources.enter_context(zipfile.ZipFile(path))
+            self.members = {
+                name.removesuffix(".npy"): _Member(resources.enter_context(archive.open(name)))
+                for name in archive.namelist()
+                if name.endswith(".npy")
+            }
+        super().__init__(path, self.members)
+
+    def whole_arrays(self) -> dict[str, np.ndarray]:
+        with explaining_damage(self.source, self._kind):
+            return {name: member.whole() for name, member in self.members.items()}
+
+
+class _Member:
+    """An array in an archive, to be read once from start to end. ``np.load`` reads it whole."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        short = np.lib.format.read_magic(file) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0
+        self.shape, self._by_column, self.dtype = read(file)
+        self._whole: np.ndarray | None = None
+
+    def __getitem__(self, block: slice) -> np.ndarray:
+        if self.dtype.hasobject:
+            raise UserError("dataset: the .npz file holds Python objects. Store arrays of numbers.")
+        if not self._by_column:
+            return self._read((block.stop - block.start, *self.shape[1:]))
+        if self._whole is None:
+            self._whole = self._read(self.shape[::-1]).T
+        return self._whole[block]
+
+    def whole(self) -> np.ndarray:
+        """Return an array that owns its memory, and so can grow in place."""
+        if not self.shape:
+            return self._read(())
+        array = np.empty(self.shape, self.dtype)
+        for block in blocks_of(array):
+            array[block] = self[block]
+        self._whole = None
+        return array
+
+    def _read(self, shape: tuple[int, ...]) -> np.ndarray:
+        stored = self._file.read(math.prod(shape) * self.dtype.itemsize)
+        return np.frombuffer(stored, self.dtype).reshape(shape)

@@ -1,0 +1,121 @@
+"""Which of a table's columns mean what."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from softq_torch.errors import UserError
+from softq_torch.replay.dataset import bad_data
+
+_OBS = "(?:observations?|obs|states?)"
+_MASK = "(?:action_)?masks?"
+_NUMBERED = r"((?:_?\d+)*)"
+_NAMED = r"(_.+|\d.*|)"
+# For each role, the plain names that have it. A group captures what tells several columns apart.
+# The first pattern that any column matches is the one that counts.
+_ROLES = {
+    "episode": ["episodes?(?:_?(?:id|index|idx|number))?"],
+    "step": ["(?:time_?)?step"],
+    "next_obs": [f"next_?{_OBS}{_NAMED}", f"{_OBS}_next{_NAMED}", f"{_OBS}{_NAMED}_next"],
+    "next_action_mask": [f"next_{_MASK}{_NUMBERED}"],
+    "action_mask": [f"(?:obs_|observations_|infos_)?action_masks?{_NUMBERED}", r"mask(_?\d+)"],
+    "obs": [f"(?:observations?|obs){_NAMED}", f"states?{_NAMED}"],
+    "action": ["actions?", f"actions?{_NUMBERED}"],
+    "reward": ["rewards?"],
+    "terminated": ["terminated|terminals?|terminations?"],
+    "truncated": ["truncated|timeouts?|truncations?|(?:infos_)?time_?limit_truncated"],
+    "done": ["dones?"],
+    "behavior_log_prob": ["(?:behaviou?r_|action_)?log_?prob"],
+    "behavior_prob": ["(?:behaviou?r|action)_prob(?:ability)?|propensity"],
+}
+_SEVERAL = "obs", "next_obs", "action", "action_mask", "next_action_mask"
+
+# For each role, its columns in order, each with the rest of its name: {"obs": {"Obs_X": "x"}}.
+Roles = dict[str, dict[str, str]]
+
+
+def plain(name: str) -> str:
+    """Return a name without the differences of case, spacing and punctuation."""
+    name = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\W_]+", "_", name).strip("_")
+
+
+def count_known(names: Sequence[str], given: Mapping[str, str | list[str]]) -> int:
+    """Return how many of the names have a role, which tells a header from a title."""
+    patterns = [pattern for options in _ROLES.values() for pattern in options]
+    patterns += [_pattern(name) for wanted in given.values() for name in _listed(wanted)]
+    known = re.compile("|".join(patterns))
+    return sum(bool(known.fullmatch(plain(name))) for name in names)
+
+
+def find_roles(source: str, names: Sequence[str], given: Mapping[str, str | list[str]]) -> Roles:
+    """``given`` is ``dataset_format.columns``, and overrules the usual names."""
+    roles = {role: _given(source, names, role, wanted) for role, wanted in given.items()}
+    for role, patterns in _ROLES.items():
+        if role not in roles:
+            free = [name for name in names if not any(name in taken for taken in roles.values())]
+            roles[role] = next(filter(None, (_matching(p, free) for p in patterns)), {})
+    roles = {role: found for role, found in roles.items() if found}
+    spellings = Counter(map(plain, names))
+    for role, found in roles.items():
+        twice = [name for name in found if spellings[plain(name)] > 1]
+        if twice:
+            raise bad_data(source, f"two columns are called '{twice[0]}'. Rename or remove one.")
+        if len(found) > 1 and role not in _SEVERAL:
+            raise bad_data(
+                source,
+                f"the {role} could be any of {list(found)}. "
+                f"Choose one with dataset_format.columns.{role}=NAME.",
+            )
+    for options in ["obs"], ["action"], ["reward"], ["done", "terminated", "truncated"]:
+        if not roles.keys() & options:
+            raise bad_data(
+                source,
+                f"there is no '{options[0]}' among {_some(names)}. Name the column with "
+                f"dataset_format.columns.{options[0]}=NAME, or add it: see docs/offline.md.",
+            )
+    return roles
+
+
+def _given(source: str, names: Sequence[str], role: str, wanted: str | list[str]) -> dict[str, str]:
+    if role not in _ROLES:
+        raise UserError(f"dataset_format.columns.{role} is none of: {', '.join(_ROLES)}.")
+    found: dict[str, str] = {}
+    for name in _listed(wanted):
+        if not (matches := _matching(_pattern(name), names)):
+            raise bad_data(
+                source,
+                f"dataset_format.columns.{role} names '{name}', which is not among {_some(names)}. "
+                "Check its spelling and, if letters look wrong, dataset_format.encoding.",
+            )
+        found |= {match: plain(match) for match in matches}
+    return found
+
+
+def _listed(wanted: str | list[str]) -> list[str]:
+    return [wanted] if isinstance(wanted, str) else wanted
+
+
+def _pattern(name: str) -> str:
+    """A final ``*`` stands for any ending."""
+    if not name.endswith("*"):
+        return re.escape(plain(name))
+    return re.escape(plain(name[:-1] + "x")[:-1]) + "(.*)"
+
+
+def _matching(pattern: str, names: Sequence[str]) -> dict[str, str]:
+    """Keep the file's order, except that numbered columns follow their numbers."""
+    matches = ((name, re.fullmatch(pattern, plain(name))) for name in names)
+    found = {name: "".join(match.groups()).strip("_") for name, match in matches if match}
+    stems: dict[str, int] = {}
+
+    def position(name: str) -> tuple[int, list[int]]:
+        stem = stems.setdefault(re.sub(r"\d+", "", found[name]), len(stems))
+        return stem, [int(digits) for digits in re.findall(r"\d+", found[name])]
+
+    return {name: found[name] for name in sorted(found, key=position)}
+
+
+def _some(names: Sequence[str]) -> str:
+    return str(list(names[:30])) + (f" and {len(names) - 30} more" if len(names) > 30 else "")
