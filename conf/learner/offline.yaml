@@ -1,10 +1,13 @@
 # @package _global_
 # Learn from dataset= alone. Steps are sampled transitions, and an env serves only to evaluate.
+defaults:
+  - override /prior: cloned
 learner:
   _target_: softq_torch.learners.OfflineLearner
+  support_threshold: 0.3  # prior=cloned rules out actions under this share of its likeliest one's chance.
   batch_size: 16  # Sequences in an update.
   sequence_length: 16  # Steps in a sequence, and so the longest trace.
-  optimizer: adam  # muon takes the hidden layers' matrices, and leaves the rest to Adam.
+  optimizer: muon  # muon takes the hidden layers' matrices, and leaves the rest to Adam.
   lr: 0.001  # The first learning rate.
   final_lr_fraction: 0.0  # The rate falls linearly to this share of itself at total_steps.
   max_grad_norm: 10.0  # Gradients are clipped to this norm, in units of the returns' scale.
@@ -13,6 +16,9 @@ learner:
   target_period_steps: 25_000  # Steps between hard copies.
   target_rate: 0.02  # How far a polyak target moves at each update.
 total_steps: 1_000_000  # Sampled transitions.
+auto_tau:
+  min: 2.0  # Far above the online bounds: no new experience corrects a wrong value.
+  max: 2.0  # Equal bounds hold tau at this multiple of the typical reward.
 env:
   id: null  # Give one to evaluate the policy.
 eval:

@@ -6,7 +6,9 @@ from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.learners.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
-from softq_torch.replay.buffer import SequenceBuffer, rows_to_fill
+from softq_torch.priors.basic import ClonedPrior
+from softq_torch.replay.buffer import SequenceBuffer
+from softq_torch.support.ranges import Fraction
 
 
 class OfflineLearner(Learner):
@@ -15,14 +17,17 @@ class OfflineLearner(Learner):
     collects = False
     reads_dataset = True
 
-    def __init__(self, parts: Parts, **settings: Unpack[UpdateSettings]) -> None:
+    def __init__(
+        self, parts: Parts, support_threshold: Fraction = 0.0, **settings: Unpack[UpdateSettings]
+    ) -> None:
         agent, dataset = parts.agent, parts.dataset
         assert dataset is not None
+        if isinstance(agent.prior, ClonedPrior):
+            agent.prior.threshold.fill_(support_threshold)
         self._batch_size, self._length = settings["batch_size"], settings["sequence_length"]
         layout = agent.observations.layout(agent.num_actions)
-        rows = rows_to_fill(dataset, 1, margin=self._length - 1)
-        self._buffer = SequenceBuffer(layout, rows, 1, parts.seed)
-        self._buffer.fill(dataset, margin=self._length - 1)
+        self._buffer = SequenceBuffer.holding(dataset, layout, parts.seed, self._length - 1)
+        rows = self._buffer.rows
         self._source, self._fingerprint = dataset.source, dataset.fingerprint()
         self._calibration = Calibration(agent, parts.temperature, parts.gamma, 1)
         self._calibration.observe_rows(self._buffer, self._length - 1, rows - self._length - 2)

@@ -1,12 +1,14 @@
 """What a prior is, and those that are built from their settings alone."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from softq_torch.envs.observations import MASK
 from softq_torch.errors import UserError
 from softq_torch.losses.soft import normalize_log_prior, soft_maximum
 from softq_torch.losses.steps import at_actions
@@ -88,18 +90,49 @@ class TrailingPrior(Prior):
 
 
 class ClonedPrior(Prior):
-    """Fitted to the actions in the data, by maximum likelihood, alongside Q."""
+    """Fitted to the actions in the data, by maximum likelihood, alongside Q.
+
+    It rules out an action that is less than ``threshold`` times as likely as the likeliest legal
+    one. Only the offline learner raises that from 0, since an agent that collects its own data
+    would never try such an action again.
+    """
+
+    threshold: Tensor
 
     def __init__(self, make_network: Callable[[int], nn.Module], num_actions: int) -> None:
         super().__init__()
         self.network = make_network(num_actions)
+        self.register_buffer("threshold", torch.tensor(0.0))
 
     def forward(self, percept: Percept) -> Tensor:
-        return self.network(percept.features)
+        logits = self.network(percept.features)
+        if MASK in percept.observations:
+            logits = torch.where(percept.observations[MASK], logits, -math.inf)
+        fitted = normalize_log_prior(logits)
+        rare = fitted < fitted.amax(-1, keepdim=True) + self.threshold.log()
+        # Added and not filled in, so that the gradient still reaches an action that is ruled out.
+        return fitted + torch.where(rare, -math.inf, 0.0)
 
     def loss(self, log_prior: Tensor | None, actions: Tensor, valid: Tensor) -> Tensor:
         assert log_prior is not None
-        return -torch.where(valid, at_actions(normalize_log_prior(log_prior), actions), 0.0).mean()
+        # Normalising again would fit what the threshold left, and every action would drift to it.
+        return -torch.where(valid, _Finite.apply(at_actions(log_prior, actions)), 0.0).mean()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        state.setdefault(f"{prefix}threshold", torch.tensor(0.0))  # runs stored without it had none
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+class _Finite(torch.autograd.Function):
+    """Replaces -inf by 0 in a value, and leaves its gradient whole."""
+
+    @staticmethod
+    def forward(context: Any, values: Tensor) -> Tensor:
+        return values.masked_fill(values.isneginf(), 0.0)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return gradient
 
 
 def with_floor(probabilities: Tensor, floor: float) -> Tensor:
