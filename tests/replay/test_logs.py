@@ -76,6 +76,8 @@ FORMS = {
     "title": "Rewards, by episode\n\n" + GERMAN,
     "empty rows": GERMAN.replace("\n", "\r\n;;;;;\r\n  \r\n\r\n"),
     "spaces": CLEAN.replace(",", " , ").replace("-", "−"),
+    "brackets": CLEAN.replace("-2", "(2)"),
+    "trailing minus": CLEAN.replace("-2", "2-"),
     "trailing delimiter": CLEAN.replace("\n", ",\n").replace("done,", "done"),
     "extra columns": CLEAN.replace("\n", ',"a, b"\n').replace('"a, b"', "action_name", 1),
     "repeated header": CLEAN.replace("1,2.5", CLEAN.split()[0] + "\n1,2.5"),

@@ -32,7 +32,7 @@ class Field(NamedTuple):
 
 def plan_fields(table: Table, roles: Roles, spec: ObservationSpec | None) -> dict[str, Field]:
     by_name = {column.name: column for column in table.columns}
-    fields = {}
+    fields: dict[str, Field] = {}
     for role, found in roles.items():
         columns = [by_name[name] for name in found]
         if role in ("obs", "next_obs"):

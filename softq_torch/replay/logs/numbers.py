@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 _TRUE = "true", "yes", "t", "y", "wahr", "vrai", "verdadero"
 _FALSE = "false", "no", "f", "n", "falsch", "faux", "falso"
@@ -18,7 +19,9 @@ _NUMBER = {
 
 def read_number(text: str, mark: str) -> float | None:
     """Return the value if ``mark`` is the decimal mark, NaN if it is missing, or else ``None``."""
-    text = text.strip().casefold().replace("−", "-")
+    text = unicodedata.normalize("NFKC", text).strip().casefold().replace("−", "-")
+    if negative := re.fullmatch(r"\((\d.*)\)|(\d.*)-", text):  # as accountants write them
+        text = "-" + (negative[1] or negative[2])
     if text in _WORDS:
         return _WORDS[text]
     if not _NUMBER[mark].fullmatch(text):
