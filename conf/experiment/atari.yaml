@@ -1,11 +1,13 @@
 # @package _global_
-# The standard Atari preprocessing and the Nature network. Its learning settings are not tuned.
-total_steps: 10_000_000
+# The standard Atari preprocessing, and half of the Nature network. Its settings are for Pong.
+defaults:
+  - override /target: retrace
+total_steps: 1_000_000
 gamma: 0.99
-precision: bf16
+precision: fp32
 env:
   id: ALE/Pong-v5
-  num_envs: 8
+  num_envs: 16
   kwargs:
     frameskip: 1  # the wrapper skips frames, so that it can take the maximum of the last two
   wrappers:
@@ -16,29 +18,30 @@ env:
   frame_stack: 4
   clip_rewards: true
 network:
-  layers: [[32, 8, 4], [64, 4, 2], [64, 3, 1]]
-  hidden_sizes: [512]
+  layers: [[16, 8, 4], [32, 4, 2], [32, 3, 1]]
+  hidden_sizes: [256]
 target:
-  lam: 0.8
+  lam: 0.9
+auto_tau:
+  min: 0.25
+  max: 0.5
 behavior:
-  epsilon_start: 0.5
-  epsilon_end: 0.01
-  decay_fraction: 0.1
+  epsilon_start: 0.05
+  epsilon_end: 0.005
+  decay_fraction: 0.3
+  search: false
 learner:
-  buffer_size: 1_000_000
-  recency: 0
-  warmup_steps: 20_000
-  batch_size: 16
+  buffer_size: 100_000
+  warmup_steps: 5_000
   sequence_length: 8
-  optimizer: adam  # on this wide network, Muon would nearly double the work
-  lr: 0.00025
+  lr: 0.0007
   average_rate: 0.005
 eval:
-  every_steps: 250_000
-  episodes: 10
+  every_steps: 100_000
+  episodes: 5
   epsilon: 0.001
   max_episode_steps: 27_000
 checkpoint:
-  every_steps: 500_000
+  every_steps: 250_000
 log:
   every_steps: 10_000

@@ -90,8 +90,8 @@ class ImageInput(nn.Module):
         if self.background is not None:
             # Screens are large: reorder them as bytes, for the convolution, and make one copy.
             both = images, self._layout(self.background[None])
-            images, background = (x.contiguous(memory_format=torch.channels_last) for x in both)
-            return images.float().sub_(background).mul_(self.gain[0])
+            images, background = (torch.stack(x.unbind(1), -1) for x in both)
+            return images.float().sub_(background).mul_(self.gain[0]).permute(0, 3, 1, 2)
         images = images.float() if self._binary else images * self.gain
         return _with_tails(images, images.clamp(-1, 1)) if self.tails else images
 
