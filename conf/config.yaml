@@ -65,5 +65,5 @@ log:
 
 device: auto  # cpu, cuda or cuda:N. auto takes CUDA where there is one.
 threads: 1  # PyTorch's CPU threads. More pay only for large networks on idle cores.
-compile: false  # Compile the update. It needs a C++ compiler, and pays in long runs.
-precision: fp32  # bf16 runs the hidden layers in bfloat16. Targets stay in float32.
+compile: auto  # Compile the update. auto does in a run of 30,000 updates or more, if there is a C++ compiler.
+precision: fp32  # bf16 runs the hidden layers in bfloat16. Targets stay in float32. auto is bf16 where the hardware has it.

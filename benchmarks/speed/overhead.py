@@ -84,7 +84,9 @@ def update_beside_bare(learner: ReplayLearner, parts: Parts) -> dict[str, float]
     batch, optimizer = learner.sample(), learner.update.optimizer
 
     def bare() -> None:
-        optimizer.step(optimizer.gradient(parts.agent(batch.observations)[0].mean()))
+        optimizer.step(
+            optimizer.gradient(parts.agent(batch.observations)[0].mean()), torch.full((2,), 1e-3)
+        )
 
     return in_turns(
         {"update": lambda: learner.update(batch, learner.steps), "bare": bare}, calls=16

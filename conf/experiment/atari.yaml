@@ -4,7 +4,7 @@ defaults:
   - override /target: retrace
 total_steps: 1_000_000
 gamma: 0.99
-precision: fp32
+precision: auto
 env:
   id: ALE/Pong-v5
   num_envs: 16

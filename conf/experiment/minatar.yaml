@@ -1,10 +1,10 @@
 # @package _global_
-# One setting for the five MinAtar games. It uses bfloat16, which is slow on older CPUs.
+# One setting for the five MinAtar games.
 defaults:
   - override /target: retrace  # many actions are equally good, so π would cut most traces
 total_steps: 1_000_000
 gamma: 0.99
-precision: bf16
+precision: auto
 env:
   id: MinAtar/Breakout-v1
   num_envs: 32

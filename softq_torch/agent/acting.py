@@ -1,5 +1,8 @@
 """The bridge between envs, which live on the host, and the agent, which may not."""
 
+import math
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,16 +10,41 @@ from torch import Tensor
 from softq_torch.agent.agent import Agent
 from softq_torch.envs.observations import Observations
 from softq_torch.errors import DivergedError
-
-
-def to_device(observations: Observations, device: torch.device) -> dict[str, Tensor]:
-    return {name: torch.from_numpy(values).to(device) for name, values in observations.items()}
+from softq_torch.programs.program import Mode, Program
+from softq_torch.support.transfer import upload
 
 
 def host_logits(agent: Agent, observations: Observations) -> np.ndarray:
     """Return :meth:`Agent.logits` as float64."""
     with torch.inference_mode():
-        logits = agent.logits(to_device(observations, agent.device)).cpu().numpy()
-    if np.isnan(logits).any():
+        return _on_the_host(agent.logits(upload(observations, agent.device)))
+
+
+class HostLogits:
+    """:func:`host_logits` for many batches of one size."""
+
+    def __init__(self, agent: Agent) -> None:
+        self._agent = agent
+        self._programs: dict[bool, Program] = {}
+
+    def __call__(self, observations: Observations) -> np.ndarray:
+        agent = self._agent
+        if agent.stretch.on not in self._programs:
+            mode = Mode.TAPED if agent.is_recordable else Mode.EAGER
+            self._programs[agent.stretch.on] = Program(
+                partial(self._logits, list(observations)), mode
+            )
+        [logits] = self._programs[agent.stretch.on](*upload(observations, agent.device).values())
+        assert logits is not None
+        return _on_the_host(logits)
+
+    @torch.no_grad()
+    def _logits(self, names: list[str], *tensors: Tensor) -> list[Tensor]:
+        return [self._agent.logits(dict(zip(names, tensors, strict=True)))]
+
+
+def _on_the_host(logits: Tensor) -> np.ndarray:
+    values = logits.cpu().numpy().astype(np.float64)
+    if math.isnan(values.max()):
         raise DivergedError
-    return logits.astype(np.float64)
+    return values

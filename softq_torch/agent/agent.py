@@ -15,6 +15,7 @@ from softq_torch.envs.observations import MASK, ObservationSpec
 from softq_torch.errors import UserError
 from softq_torch.networks.inputs import Features, Inputs
 from softq_torch.priors.basic import Percept, Prior
+from softq_torch.priors.traced import TracedPrior
 from softq_torch.support.components import construct
 
 _NEAREST_KNEE = 2.0
@@ -84,6 +85,15 @@ class Agent(nn.Module):
     @property
     def scales(self) -> Scales:
         return Scales(self.tau, self.value_offset, self.value_gain, self.advantage_gain)
+
+    @property
+    def is_recordable(self) -> bool:
+        """Whether its operations are known to be the same at every call. A user's may not be."""
+        known = all(
+            type(m).__module__.startswith(("softq_torch.", "torch.nn.")) for m in self.modules()
+        )
+        ours = type(self.network).__module__.startswith("softq_torch.")
+        return known and ours and not any(isinstance(m, TracedPrior) for m in self.modules())
 
     def make_network(self, num_outputs: int) -> nn.Module:
         offers = {"input_shape": self.inputs.shape, "observations": self.observations}

@@ -125,8 +125,8 @@ class Config(Section):
     log: Log
     device: str
     threads: Count
-    compile: bool
-    precision: Literal["fp32", "bf16"]
+    compile: bool | Literal["auto"]
+    precision: Literal["fp32", "bf16", "auto"]
 
     # Each is a _target_ and its arguments, which are checked against its own signature.
     target: dict[str, Any]

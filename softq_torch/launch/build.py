@@ -1,8 +1,6 @@
 """From a checked config to the objects of a run. Nothing here writes to the run's folder."""
 
 import logging
-import os
-import shutil
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from functools import partial
@@ -21,6 +19,7 @@ from softq_torch.launch.agents import new_agent, require_same_spaces, sized_agen
 from softq_torch.launch.data import spaces_and_data
 from softq_torch.launch.devices import choose_device, keep_freed_memory
 from softq_torch.launch.envs import build_evaluator, build_recipe
+from softq_torch.launch.speed import choose_bfloat16, choose_mode
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
 from softq_torch.replay.dataset import Dataset
@@ -84,8 +83,6 @@ def build_parts(
 ) -> Parts:
     device = choose_device(config.device)
     keep_freed_memory()
-    if config.compile:
-        _require_compiler()
     learner_class = _learner_class(config)
     # A resumed run that collects has the data in its replay, if it has not long replaced it.
     read_data = checkpoint is None or not learner_class.collects
@@ -124,15 +121,10 @@ def build_parts(
         gamma=config.gamma,
         total_steps=config.total_steps,
         seed=derive_seed(config.seed, "learner"),
-        compile=config.compile,
-        bfloat16=config.precision == "bf16",
+        mode=choose_mode(config, agent),
+        bfloat16=choose_bfloat16(config, device),
         dataset=dataset,
     )
-
-
-def _require_compiler() -> None:
-    if not any(map(shutil.which, [os.environ.get("CXX", "g++"), "clang++", "cl"])):
-        raise UserError("compile=true needs a C++ compiler. Install g++, or set compile=false.")
 
 
 def _learner_class(config: Config) -> type[Learner]:

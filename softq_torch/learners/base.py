@@ -8,6 +8,7 @@ from softq_torch.agent.temperature import AutoTemperature
 from softq_torch.behaviors.basic import Behavior
 from softq_torch.envs.collector import Collector
 from softq_torch.losses.diagnostics import Target
+from softq_torch.programs.program import Mode
 from softq_torch.replay.dataset import Dataset
 
 
@@ -21,7 +22,7 @@ class Parts:
     gamma: float
     total_steps: int
     seed: int
-    compile: bool = False
+    mode: Mode = Mode.EAGER  # how an update is run
     bfloat16: bool = False
     dataset: Dataset | None = None
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+ALIGNMENT = 16  # floats. A GPU's fast kernels, and a CPU's, want their operands at multiples of it.
+
 _BETAS = 0.9, 0.99
 _EPSILON = 1e-11
 # Narrower layers read the observation or give the values, and their directions differ in worth.
@@ -18,18 +20,21 @@ _NEWTON_SCHULZ_STEPS = 3
 _MUON_STEP_SIZE = 0.4
 
 
-def flatten_in_place(parameters: Sequence[nn.Parameter]) -> Tensor:
+def flatten_in_place(parameters: Sequence[nn.Parameter], alignment: int = 1) -> Tensor:
     """Move the parameters into one vector, which is returned, and leave them as views of it.
 
     A small network's cost is its number of tensor operations, and this way clipping, Adam and
-    averaging take one each.
+    averaging take one each. Each starts at a multiple of ``alignment``.
     """
-    flat = torch.cat([parameter.detach().flatten() for parameter in parameters])
-    for parameter, view in zip(
-        parameters, flat.split([p.numel() for p in parameters]), strict=True
-    ):
-        parameter.data = view.view_as(parameter)
+    sizes = [_padded(parameter.numel(), alignment) for parameter in parameters]
+    flat = parameters[0].new_zeros(sum(sizes))
+    for parameter, part in zip(parameters, flat.split(sizes), strict=True):
+        parameter.data = part[: parameter.numel()].view_as(parameter).copy_(parameter.detach())
     return flat
+
+
+def _padded(size: int, alignment: int = ALIGNMENT) -> int:
+    return -(-size // alignment) * alignment
 
 
 def orthogonalize(matrices: Tensor, dtype: torch.dtype) -> Tensor:
@@ -84,52 +89,68 @@ class Optimizer:
         others = [p for p in module.parameters() if p.requires_grad and id(p) not in taken]
         # In this order, the matrices of one shape are one batch, with no copying.
         self.parameters = others + matrices
-        self.weights = flatten_in_place(self.parameters)
+        self.weights = flatten_in_place(self.parameters, ALIGNMENT)
         self._shapes = [(len(group), *shape) for shape, group in groups.items()]
-        self._sizes = [sum(p.numel() for p in part) for part in (others, *groups.values())]
+        self._sizes = [sum(_padded(p.numel()) for p in part) for part in (others, *groups.values())]
+        self._gaps = [
+            self.weights.new_zeros(_padded(p.numel()) - p.numel()) for p in self.parameters
+        ]
+        self._used = torch.cat(
+            [torch.arange(_padded(p.numel())) < p.numel() for p in self.parameters]
+        )
         self._max_grad_norm = max_grad_norm
         self._dtype = torch.bfloat16 if bfloat16 else torch.float32
         self._mean = torch.zeros_like(self.weights)
         self._mean_square = self.weights.new_zeros(self._sizes[0])
-        self._lr, self._adam_step_size = self.weights.new_zeros(()), self.weights.new_zeros(())
 
-    def prepare(self, lr: float, count: int) -> None:
-        """Set the rate of step number ``count``, from 1. As a tensor, it causes no recompiling."""
-        self._lr.fill_(lr)
-        correction = (1 - _BETAS[1] ** count) ** 0.5 / (1 - _BETAS[0] ** count)
-        self._adam_step_size.fill_(lr * correction)
+    @staticmethod
+    def rates(lr: float, count: int) -> tuple[float, float]:
+        """Return Muon's rate and Adam's for step number ``count``, from 1."""
+        return lr, lr * (1 - _BETAS[1] ** count) ** 0.5 / (1 - _BETAS[0] ** count)
 
     def gradient(self, loss: Tensor) -> Tensor:
         gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        return torch.cat([gradient.flatten() for gradient in gradients])
+        pairs = zip(gradients, self._gaps, strict=True)
+        return torch.cat([x for part, gap in pairs for x in (part.flatten(), gap) if len(x)])
 
-    def step(self, gradient: Tensor, clipping: float = 1.0) -> Tensor:
-        """Descend, and return the gradient's norm before clipping."""
+    def step(self, gradient: Tensor, rates: Tensor, clipping: float = 1.0) -> Tensor:
+        """Descend, and return the gradient's norm before clipping. As a tensor, a rate can change."""
         norm = torch.linalg.vector_norm(gradient)
         gradient = gradient / (norm / (clipping * self._max_grad_norm)).clamp_min(1.0)
         self._mean.lerp_(gradient, 1 - _BETAS[0])
         vectors = self.weights, self._mean, gradient
         others, *batches = zip(*(v.split_with_sizes(self._sizes) for v in vectors), strict=True)
-        self._adam(*others)
-        for shape, batch in zip(self._shapes, batches, strict=True):
-            self._muon(*(part.view(shape) for part in batch))
+        self._adam(*others, rate=rates[1])
+        for (count, rows, columns), batch in zip(self._shapes, batches, strict=True):
+            unpadded = (part.view(count, -1)[:, : rows * columns] for part in batch)
+            self._muon(*(part.view(count, rows, columns) for part in unpadded), rate=rates[0])
         return norm
 
+    def packed(self, vector: Tensor) -> Tensor:
+        """Return a vector that is laid out as ``weights`` is, as it is stored: with no gaps."""
+        return vector.cpu()[self._used[: len(vector)]]
+
+    def unpack(self, stored: Tensor, into: Tensor) -> None:
+        into.copy_(torch.zeros(len(into)).masked_scatter_(self._used[: len(into)], stored))
+
     def state_dict(self) -> dict[str, Any]:
-        return {"weights": self.weights, "mean": self._mean, "mean_square": self._mean_square}
+        return {name: self.packed(vector) for name, vector in self._vectors().items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, tensor in self.state_dict().items():
-            tensor.copy_(state[name])
+        for name, vector in self._vectors().items():
+            self.unpack(state[name], vector)
 
-    def _adam(self, weights: Tensor, mean: Tensor, gradient: Tensor) -> None:
+    def _vectors(self) -> dict[str, Tensor]:
+        return {"weights": self.weights, "mean": self._mean, "mean_square": self._mean_square}
+
+    def _adam(self, weights: Tensor, mean: Tensor, gradient: Tensor, rate: Tensor) -> None:
         self._mean_square.lerp_(gradient.square(), 1 - _BETAS[1])
-        weights.addcdiv_(mean, self._mean_square.sqrt().add_(_EPSILON).div_(-self._adam_step_size))
+        weights.addcdiv_(mean, self._mean_square.sqrt().add_(_EPSILON).div_(-rate))
 
-    def _muon(self, weights: Tensor, mean: Tensor, gradient: Tensor) -> None:
+    def _muon(self, weights: Tensor, mean: Tensor, gradient: Tensor, rate: Tensor) -> None:
         direction = orthogonalize(gradient.lerp(mean, _BETAS[0]), self._dtype)  # Nesterov's
         size = _MUON_STEP_SIZE * max(weights.shape[1:]) ** 0.5
-        weights.addcmul_(direction.float(), self._lr, value=-size)
+        weights.addcmul_(direction.float(), rate, value=-size)
 
 
 def _matrices_by_shape(module: nn.Module) -> dict[tuple[int, int], list[nn.Parameter]]:

@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from softq_torch.agent.acting import host_logits
+from softq_torch.agent.acting import HostLogits
 from softq_torch.envs.observations import Observations
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
@@ -57,6 +57,7 @@ class ReplayLearner(Learner):
         )
         self._update_every_steps, self._recency = update_every_steps, recency
         self._calibrated_to = 0
+        self._logits = HostLogits(agent)
         self.steps = self.updates = 0
         if parts.dataset is not None:
             self._fill(parts.dataset)
@@ -103,7 +104,7 @@ class ReplayLearner(Learner):
             self.buffer.truncate(cut)
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        logits = host_logits(self._parts.agent, observations)
+        logits = self._logits(observations)
         return self._parts.behavior.select(logits, final, self.steps / self._parts.total_steps)
 
     def _calibrate(self) -> None:

@@ -1,19 +1,24 @@
 """One gradient step on a batch of sequences."""
 
+from functools import partial
 from typing import Any, Literal, NotRequired, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from softq_torch.agent.agent import Agent
 from softq_torch.learners.base import Parts
 from softq_torch.learners.metrics import batch_metrics
-from softq_torch.learners.optimizer import Optimizer, flatten_in_place
+from softq_torch.learners.optimizer import ALIGNMENT, Optimizer, flatten_in_place
 from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.losses.loss import td_errors
 from softq_torch.losses.steps import at_actions
+from softq_torch.programs.program import Program
+from softq_torch.programs.tape import Outputs
 from softq_torch.replay.buffer import Batch
 from softq_torch.support.ranges import Count, Fraction, Positive, Rate
+from softq_torch.support.transfer import upload
 
 # Adapting τ takes as many operations as the target does, and τ moves slowly.
 _ADAPT_EVERY_UPDATES = 8
@@ -55,13 +60,8 @@ class SequenceUpdate:
         self.count = 0
         self._lr = settings["lr"]
         self._target_copies = 0
-        self._loss_weight = torch.ones((), device=self._agent.device)
         self._latest: tuple[Batch, Tensor] | None = None
-        self._loss, self._descend = self.loss, self.optimizer.step
-        if parts.compile:
-            mode = "reduce-overhead" if self._agent.device.type == "cuda" else None
-            self._loss = torch.compile(self.loss, fullgraph=True, dynamic=False, mode=mode)
-            self._descend = torch.compile(self.optimizer.step, fullgraph=True, dynamic=False)
+        self._programs: dict[bool, Program] = {}
 
     def __call__(self, batch: Batch, steps: int) -> None:
         """Learn from ``batch``, with the schedules where they stand after ``steps``."""
@@ -69,29 +69,30 @@ class SequenceUpdate:
         progress = min(steps / self._parts.total_steps, 1.0)
         self.count += 1
         self._lr = settings["lr"] * (1 - progress * (1 - settings["final_lr_fraction"]))
-        self.optimizer.prepare(self._lr, self.count)
-        self._loss_weight.fill_(self._calibration.return_scale**-2)
-        if self._parts.compile:
-            torch.compiler.cudagraph_mark_step_begin()
-        loss, q, log_prior = self._loss(batch)
-        clipping = _CLIPPING_WITH_OUTLIERS if self._agent.stretch.on else 1.0
-        self._latest = batch, self._descend(self.optimizer.gradient(loss), clipping)
-
         # A plain mean at first, so that the initial weights do not linger.
-        self._average.lerp_(self.optimizer.weights, max(settings["average_rate"], 1 / self.count))
-        self._agent.prior.follow(self._agent.network)
-        self._move_target_network(steps)
+        averaging = max(settings["average_rate"], 1 / self.count)
+        rates = self.optimizer.rates(self._lr, self.count)
+        numbers = np.array([*rates, self._calibration.return_scale**-2, averaging], np.float32)
+        knobs = upload({"knobs": numbers}, self._agent.device)["knobs"]
+        norm, q, log_prior = self._program(batch)(knobs, *batch.tensors())
+        assert norm is not None
+        assert q is not None
+        self._latest = batch, norm
+
+        self._copy_to_target_network(steps)
         if temperature and self.count % _ADAPT_EVERY_UPDATES == 0:
             temperature.adapt(q, self._agent.tau, log_prior)
             self._agent.tau.copy_(temperature.tau(self._calibration.reward_scale))
 
-    def loss(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor | None]:
+    def loss(
+        self, batch: Batch, weight: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the loss, and Q and the prior without their gradients."""
         q, log_prior, targets, weights = self._evaluate(batch)
         squares = td_errors(q, batch.steps, targets, batch.valid).square()
         if weights is not None:
             squares = squares * at_actions(weights.view(q.shape), batch.steps.actions)
-        loss = squares.mean() * self._loss_weight
+        loss = squares.mean() * weight
         prior_loss = self._agent.prior.loss(log_prior, batch.steps.actions, batch.valid)
         if prior_loss is not None:
             loss = loss + prior_loss
@@ -109,10 +110,11 @@ class SequenceUpdate:
         }
 
     def state_dict(self) -> dict[str, Any]:
+        weights = self._target_weights
         return {
             "count": self.count,
             "optimizer": self.optimizer.state_dict(),
-            "target_weights": self._target_weights,
+            "target_weights": None if weights is None else self.optimizer.packed(weights),
             "target_copies": self._target_copies,
         }
 
@@ -120,7 +122,25 @@ class SequenceUpdate:
         self.count, self._target_copies = state["count"], state["target_copies"]
         self.optimizer.load_state_dict(state["optimizer"])
         if self._target_weights is not None:
-            self._target_weights.copy_(state["target_weights"])
+            self.optimizer.unpack(state["target_weights"], self._target_weights)
+
+    def _program(self, batch: Batch) -> Program:
+        stretched = self._agent.stretch.on  # the one thing that changes the operations in mid-run
+        if stretched not in self._programs:
+            step = partial(self._step, list(batch.observations))
+            self._programs[stretched] = Program(step, self._parts.mode)
+        return self._programs[stretched]
+
+    def _step(self, names: list[str], knobs: Tensor, *tensors: Tensor) -> Outputs:
+        """All of an update's tensor work. Whatever changes between updates comes in ``knobs``."""
+        loss, q, log_prior = self.loss(Batch.from_tensors(names, tensors), knobs[2])
+        clipping = _CLIPPING_WITH_OUTLIERS if self._agent.stretch.on else 1.0
+        norm = self.optimizer.step(self.optimizer.gradient(loss), knobs[:2], clipping)
+        self._average.lerp_(self.optimizer.weights, knobs[3])
+        self._agent.prior.follow(self._agent.network)
+        if self._target_weights is not None and self._settings["target_network"] == "polyak":
+            self._target_weights.lerp_(self.optimizer.weights, self._settings["target_rate"])
+        return norm, q, log_prior
 
     def _evaluate(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
         parts = self._parts
@@ -139,13 +159,11 @@ class SequenceUpdate:
     def _follower(self) -> tuple[Agent, Tensor]:
         twin = self._agent.twin()
         own = dict(zip(map(id, self._agent.parameters()), twin.parameters(), strict=True))
-        return twin, flatten_in_place([own[id(leader)] for leader in self.optimizer.parameters])
+        return twin, flatten_in_place([own[id(p)] for p in self.optimizer.parameters], ALIGNMENT)
 
-    def _move_target_network(self, steps: int) -> None:
-        if self._target_weights is None:
-            return
-        if self._settings["target_network"] == "polyak":
-            self._target_weights.lerp_(self.optimizer.weights, self._settings["target_rate"])
-        elif (copies := steps // self._settings["target_period_steps"]) > self._target_copies:
+    def _copy_to_target_network(self, steps: int) -> None:
+        copies = steps // self._settings["target_period_steps"]
+        if self._settings["target_network"] == "hard" and copies > self._target_copies:
+            assert self._target_weights is not None
             self._target_copies = copies
             self._target_weights.copy_(self.optimizer.weights)

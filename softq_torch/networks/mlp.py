@@ -29,8 +29,13 @@ class MLP(nn.Module):
 
     def forward(self, features: Features) -> Tensor:
         hidden = self.hidden(flattened(tensors_of(features)))
-        if hidden.dtype == torch.float32:
+        # Not by the dtype: on a GPU, autocast gives LayerNorm's output in float32.
+        if not _is_autocasting(hidden.device.type):
             return self.output(hidden)
         # Three digits cannot tell apart the values of neighbouring states.
         with torch.autocast(hidden.device.type, enabled=False):
             return self.output(hidden.float())
+
+
+def _is_autocasting(device_type: str) -> bool:
+    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from softq_torch.agent.acting import host_logits, to_device
+from softq_torch.agent.acting import host_logits
 from softq_torch.agent.agent import Agent
 from softq_torch.behaviors.sampling import draw, softmax
 from softq_torch.envs.masks import allowed
@@ -19,6 +19,7 @@ from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
 from softq_torch.support import storage
 from softq_torch.support.files import expand_home
+from softq_torch.support.transfer import upload
 
 
 class Policy:
@@ -61,7 +62,7 @@ class Policy:
     def q_values(self, obs: Any, mask: Any = None) -> np.ndarray:
         """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing."""
         with torch.inference_mode():
-            q, _ = self._agent(to_device(self._one(obs, mask), self._agent.device))
+            q, _ = self._agent(upload(self._one(obs, mask), self._agent.device))
         return q[0].cpu().numpy()
 
     def probabilities(self, obs: Any, mask: Any = None) -> np.ndarray:

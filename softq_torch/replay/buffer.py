@@ -1,7 +1,7 @@
 """A ring of steps from several envs, sampled as sequences."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from softq_torch.losses import Steps
 from softq_torch.replay.blocks import insert
 from softq_torch.replay.dataset import Dataset
 from softq_torch.support.capacity import require_memory
+from softq_torch.support.transfer import upload
 
 Layout = Mapping[str, tuple[tuple[int, ...], str]]
 
@@ -31,6 +32,14 @@ class Batch(NamedTuple):
     observations: dict[str, Tensor]  # [(T+1)·B, ...], time first
     steps: Steps  # [T, B]
     valid: Tensor  # [T, B], False at filler steps
+
+    def tensors(self) -> list[Any]:
+        return [*self.observations.values(), *self.steps, self.valid]
+
+    @classmethod
+    def from_tensors(cls, names: Sequence[str], tensors: Sequence[Tensor]) -> "Batch":
+        observations = dict(zip(names, tensors, strict=False))
+        return cls(observations, Steps(*tensors[len(names) : -1]), tensors[-1])
 
 
 def rows_to_fill(dataset: Dataset, num_envs: int) -> int:
@@ -156,9 +165,7 @@ class SequenceBuffer:
         ages = (draws[0] ** (1 + recency) * (newest + 1 - self.oldest)).astype(np.int64)
         starts = (newest - ages) * self.num_envs + (draws[1] * self.num_envs).astype(np.int64)
         observations, steps = self._gather(starts, length)
-        tensors = {k: torch.from_numpy(v) for k, v in (observations | steps).items()}
-        if device.type != "cpu":
-            tensors = {k: v.to(device, non_blocking=True) for k, v in tensors.items()}
+        tensors = upload(observations | steps, device)
         valid = tensors["valid"]
         sequences = Steps._make([tensors[name] for name in Steps._fields])
         return Batch({name: tensors[name] for name in observations}, sequences, valid)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from softq_torch.agent.acting import host_logits
+from softq_torch.agent.acting import HostLogits
 from softq_torch.agent.agent import Agent
 from softq_torch.behaviors import sampling
 from softq_torch.envs.actions import ActionSpec
@@ -111,12 +111,14 @@ class Evaluator:
     def _steps(
         self, agent: Agent | None, collector: Collector, rng: np.random.Generator
     ) -> Iterator[Transition]:
+        logits_of = None if agent is None else HostLogits(agent)
+
         def act(observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if agent is None:
+            if logits_of is None:
                 legal = observations.get(MASK, np.ones((len(final), len(self.specs[1])), bool))
                 legal = legal | final[:, None]
                 return sampling.draw_with_log_prob(legal / legal.sum(-1, keepdims=True), rng)
-            logits, epsilon = host_logits(agent, observations), self._settings.epsilon
+            logits, epsilon = logits_of(observations), self._settings.epsilon
             if self._settings.greedy:  # the first of equals, as Policy.act takes
                 policy = (np.arange(logits.shape[1]) == logits.argmax(-1)[:, None]).astype(float)
             else:

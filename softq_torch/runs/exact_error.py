@@ -8,13 +8,13 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from softq_torch.agent.acting import to_device
 from softq_torch.agent.agent import Agent
 from softq_torch.envs.foreign import Lent
 from softq_torch.envs.observations import MASK, Observations
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.losses.soft import normalize_log_prior
 from softq_torch.runs.dashboard import Dashboard, Monitor
+from softq_torch.support.transfer import upload
 from softq_torch.tabular import FiniteMDP, soft_value_iteration
 
 log = logging.getLogger(__name__)
@@ -67,7 +67,7 @@ class ExactError:
         if self._unsolvable:
             return
         with torch.no_grad():
-            q, logits = agent(to_device(self._observations, agent.device))
+            q, logits = agent(upload(self._observations, agent.device))
         prior = np.ones(self._mdp.shape)
         if logits is not None:
             prior = normalize_log_prior(logits.cpu().double()).exp().expand_as(q).numpy()

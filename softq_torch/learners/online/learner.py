@@ -16,6 +16,7 @@ from softq_torch.learners.online.rules import rule_for
 from softq_torch.learners.online.scales import Scales
 from softq_torch.learners.online.streams import NStepStream, Report, Stream, TraceStream
 from softq_torch.networks.lookup import Lookup
+from softq_torch.programs.program import Mode
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.ranges import Fraction, Positive, Rate
 
@@ -132,9 +133,10 @@ class OnlineLearner(Learner):
 
 
 def _require_online(parts: Parts, true_online: bool) -> None:
-    if parts.compile or parts.bfloat16:
+    compiled = parts.mode is Mode.COMPILED
+    if compiled or parts.bfloat16:
         raise UserError(
-            f"{'compile=true' if parts.compile else 'precision=bf16'} speeds up batches, "
+            f"{'compile=true' if compiled else 'precision=bf16'} speeds up batches, "
             "and learner=online has none. Drop it, or use learner=replay."
         )
     if any(parameter.requires_grad for parameter in parts.agent.prior.parameters()):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from softq_torch.agent.acting import to_device
 from softq_torch.agent.agent import Agent
 from softq_torch.envs.observations import MASK, Observations
 from softq_torch.errors import DivergedError, UserError
@@ -15,6 +14,7 @@ from softq_torch.losses.soft import normalize_log_prior
 from softq_torch.networks.lookup import Lookup
 from softq_torch.networks.table import Table
 from softq_torch.priors.basic import FixedPrior, UniformPrior
+from softq_torch.support.transfer import upload
 
 # The place of each active row in the flat weights, and the prior's probabilities.
 LinearState = tuple[list[int], list[float]]
@@ -50,7 +50,7 @@ class LinearFunction(QFunction):
         if isinstance(self._network, Table):
             self._rows = self._network.host_rows(observations)
         else:
-            features = agent.inputs(to_device(observations, agent.device))
+            features = agent.inputs(upload(observations, agent.device))
             self._rows = self._network.rows(features).cpu().numpy()
         self._prior = self._prior_at(observations)
         priors = self._prior.tolist()
@@ -143,7 +143,7 @@ class LinearFunction(QFunction):
             if totals.all():
                 return weights / totals
         with torch.no_grad():
-            _, logits = self.policy.preferences(to_device(observations, self.policy.device))
+            _, logits = self.policy.preferences(upload(observations, self.policy.device))
         if logits is None:
             return np.full(self._width, 1 / self._width)
         return normalize_log_prior(logits.cpu().double()).exp().numpy()

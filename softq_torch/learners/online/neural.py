@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from softq_torch.agent.acting import host_logits, to_device
+from softq_torch.agent.acting import host_logits
 from softq_torch.agent.agent import Agent
 from softq_torch.envs.observations import Observations
 from softq_torch.learners.online.function import Estimate, QFunction
 from softq_torch.learners.optimizer import flatten_in_place
 from softq_torch.losses.soft import normalize_log_prior
+from softq_torch.support.transfer import upload
 
 # One env's arrays. They come back from a checkpoint as tensors.
 NeuralState = Mapping[str, Any]
@@ -44,7 +45,7 @@ class NeuralFunction(QFunction):
 
     def evaluate(self, states: Sequence[NeuralState]) -> list[Estimate]:
         batch = {name: np.array([np.asarray(s[name]) for s in states]) for name in states[0]}
-        q, logits = self._agent(to_device(batch, self._agent.device))
+        q, logits = self._agent(upload(batch, self._agent.device))
         priors = [self._uniform] * len(states)
         if logits is not None:
             priors = normalize_log_prior(logits.detach().double()).exp().expand_as(q).tolist()

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from softq_torch.agent.acting import to_device
 from softq_torch.envs.collector import Transition
 from softq_torch.learners.base import Parts
 from softq_torch.learners.scales.calibration import Calibration
+from softq_torch.support.transfer import upload
 
 # The gap between refits grows with the run, from the first of these to the second.
 _SHORTEST_GAP, _LONGEST_GAP = 32, 1024
@@ -38,7 +38,7 @@ class Scales:
             stride = max(len(seen) * self._num_envs // _STATES_FOR_TAU - 1, 1)
             some = {name: values[::stride].copy() for name, values in observations.items()}
             with torch.no_grad():
-                q, log_prior = self._agent(to_device(some, self._agent.device))
+                q, log_prior = self._agent(upload(some, self._agent.device))
             self._temperature.adapt(q, self._agent.tau, log_prior)
         self.calibration.observe(observations, *map(np.array, fields))
 

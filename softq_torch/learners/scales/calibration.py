@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from softq_torch.agent.acting import to_device
 from softq_torch.agent.agent import Agent
 from softq_torch.agent.temperature import AutoTemperature
 from softq_torch.envs.observations import Observations
 from softq_torch.learners.scales.inputs import input_scales
 from softq_torch.learners.scales.outliers import RewardOutliers
 from softq_torch.replay.buffer import SequenceBuffer
+from softq_torch.support.transfer import upload
 
 # Reward units per unit of the network's output, as multiples of the scale of returns.
 _VALUE_GAIN = 0.3
@@ -129,7 +129,7 @@ class Calibration:
         fence = self._outliers.fence()
         if fence < np.inf and agent.settings.scale_values:
             for side in self._outliers.sides(fence) - agent.stretch.sides:
-                agent.make_room(side, to_device(observations, agent.device))
+                agent.make_room(side, upload(observations, agent.device))
         return fence
 
     def _follow_inputs(self, observations: Observations) -> None:

@@ -1,0 +1,113 @@
+"""A tape as machine code, by PyTorch's Inductor."""
+
+import logging
+import os
+import platform
+import shutil
+import subprocess
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from torch import Tensor, nn
+
+from softq_torch.programs.cache import cache_folder, cached
+from softq_torch.programs.tape import Tape
+from softq_torch.support import hardware
+
+log = logging.getLogger(__name__)
+
+_OPTIONS = {
+    "aot_inductor.precompile_headers": False,  # they pay only over many builds
+    "compile_threads": 1,
+}
+
+
+def find_compiler() -> str | None:
+    named = os.environ.get("CXX")
+    return next(
+        filter(None, map(shutil.which, [named] if named else ["g++", "clang++", "cl"])), None
+    )
+
+
+def compile_for_cpu(tape: Tape) -> Callable[[], list[Tensor]]:
+    module = _OfWholeStorages(tape)
+    compiler = subprocess.run(
+        [find_compiler() or "g++", "--version"], capture_output=True, text=True
+    )
+    machine = platform.platform(), hardware.cpu_features(), torch.get_num_threads()
+    versions = torch.__version__, torch.version.git_version, compiler.stdout
+    description = repr([tape.source, module.layout(), _OPTIONS, machine, versions])
+    with cached(description, partial(_build, module)) as path:
+        # aoti_load_package would import the compiler, for seconds, and check its inputs at each call.
+        loader = torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1)
+    return partial(loader.run, module.storages)
+
+
+def compile_in_process(tape: Tape) -> Callable[[], list[Tensor]]:
+    """For a GPU, where a package would need the CUDA toolkit. Inductor has a cache of its own."""
+    from torch import _inductor
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    log.info("Compiling the update, which may take a minute.")
+    module = _OfWholeStorages(tape)
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        graph = make_fx(module, tracing_mode="fake")(*module.storages)
+        return partial(_inductor.compile(graph, module.storages), *module.storages)  # type: ignore[operator]
+
+
+class _OfWholeStorages(nn.Module):
+    """A compiler takes its inputs to be separate, and the weights are views of one vector."""
+
+    def __init__(self, tape: Tape) -> None:
+        super().__init__()
+        self._play = tape.function(traceable=True)
+        self.storages: list[Tensor] = []
+        self._views: list[Any] = []
+        places: dict[int, int] = {}
+        for tensor in tape.state:
+            storage = tensor.untyped_storage()
+            if (place := places.setdefault(storage._cdata, len(places))) == len(self.storages):
+                self.storages.append(tensor.new_empty(0).set_(storage))
+            self._views.append((place, tensor.shape, tensor.stride(), tensor.storage_offset()))
+
+    def layout(self) -> Any:
+        return self._views, [(storage.dtype, len(storage)) for storage in self.storages]
+
+    def forward(self, *storages: Tensor) -> list[Tensor]:
+        return self._play(*(_view(storages[place], *form) for place, *form in self._views))
+
+
+def _view(storage: Tensor, shape: torch.Size, strides: tuple[int, ...], offset: int) -> Tensor:
+    """Inductor sees through a slice and a permutation better than through as_strided."""
+    order = sorted(range(len(shape)), key=lambda axis: -strides[axis])
+    if offset + shape.numel() <= len(storage):
+        dense = storage[offset : offset + shape.numel()].view([shape[axis] for axis in order])
+        dense = dense.permute([order.index(axis) for axis in range(len(shape))])
+        if all(a == b or n == 1 for a, b, n in zip(dense.stride(), strides, shape, strict=True)):
+            return dense
+    return storage.as_strided(shape, strides, offset)
+
+
+def _build(module: _OfWholeStorages, path: Path) -> None:
+    log.info(
+        f"Compiling the update, which takes about a minute, once: it is kept in {cache_folder()}."
+    )
+    start = time.monotonic()
+    # Inductor would trust a file of its own cache that a kill had cut short.
+    scratch = {"TORCHINDUCTOR_CACHE_DIR": str(path.parent / "inductor")}
+    with patch.dict(os.environ, scratch), warnings.catch_warnings(action="ignore"):
+        from torch import _inductor
+
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            program = torch.export.export(module, tuple(map(torch.clone, module.storages)))
+            options = {**_OPTIONS, "cpp.cxx": (None, find_compiler())}
+            _inductor.aoti_compile_and_package(
+                program, package_path=str(path), inductor_configs=options
+            )
+    log.info(f"Compiled in {time.monotonic() - start:.0f} s.")

@@ -1,0 +1,94 @@
+"""One function of tensors, run in the quickest way that it allows."""
+
+import logging
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from softq_torch.errors import UserError
+from softq_torch.programs.compiled import compile_for_cpu, compile_in_process
+from softq_torch.programs.cuda_graph import as_cuda_graph
+from softq_torch.programs.tape import NotRecordableError, Outputs, Tape
+from softq_torch.support import hardware
+
+log = logging.getLogger(__name__)
+
+
+class Mode(Enum):
+    EAGER = auto()
+    TAPED = auto()
+    COMPILED_IF_POSSIBLE = auto()
+    COMPILED = auto()
+
+
+class Program:
+    """Calls ``function`` with tensors of fixed shapes. Its outputs last until the next call.
+
+    The function may change tensors in place, but no Python value: it is recorded at the first call.
+    """
+
+    def __init__(self, function: Callable[..., Outputs], mode: Mode) -> None:
+        self._function, self._mode = function, mode
+        self._inputs: list[Tensor] = []
+        self._run: Callable[[], Sequence[Tensor]] | None = None
+
+    def __call__(self, *inputs: Tensor) -> Outputs:
+        if self._mode is Mode.EAGER or inputs[0].device.type not in ("cpu", "cuda"):
+            return self._function(*inputs)
+        if self._run is None:
+            self._inputs = [tensor.clone() for tensor in inputs]
+            self._run = self._prepared()
+        with torch.inference_mode():
+            torch._foreach_copy_(self._inputs, inputs)
+            results = iter(self._run())
+        return [None if absent else next(results) for absent in self._absent]
+
+    def _prepared(self) -> Callable[[], Sequence[Tensor]]:
+        try:
+            tape = self._record()
+        except NotRecordableError as error:
+            raise UserError(
+                f"compile=true cannot record the update: {error}. Write the network, the prior and "
+                "the target with tensor operations alone, or set compile=false."
+            ) from None
+        self._absent = tape.absent
+        played = partial(tape.function(), *tape.state)
+        if self._mode is Mode.TAPED:
+            return played
+        try:
+            try:
+                return self._compiled(tape, played)
+            except Exception:  # Ctrl-C also ends the compiler, and the run is about to save
+                return self._compiled(tape, played)
+        except Exception as error:  # a compiler fails in many ways
+            cause = f"Compiling failed ({type(error).__name__}: {str(error).strip()[:300]})."
+            if self._mode is Mode.COMPILED:
+                raise UserError(f"{cause} Set compile=false.") from None
+            log.warning(f"{cause} The run goes on without it, more slowly.")
+            return played
+
+    def _record(self) -> Tape:
+        tape = Tape(partial(self._function, *self._inputs))
+        if self._mode is Mode.COMPILED:  # it may be a user's, and go through NumPy unseen
+            for tensor in self._inputs:
+                tensor.copy_(tensor.flip(0))
+            other = Tape(partial(self._function, *self._inputs))
+            pairs = zip(tape.state, other.state, strict=False)
+            if tape.source != other.source or not all(
+                a.is_set_to(b) or a.equal(b) for a, b in pairs
+            ):
+                raise NotRecordableError("its operations differ from one batch to the next")
+        return tape
+
+    def _compiled(
+        self, tape: Tape, played: Callable[[], Sequence[Tensor]]
+    ) -> Callable[[], Sequence[Tensor]]:
+        device = self._inputs[0].device
+        if device.type == "cpu":
+            return compile_for_cpu(tape)
+        bfloat16 = "bfloat16" in tape.source
+        kernels = compile_in_process(tape) if hardware.has_triton(device, bfloat16) else played
+        return as_cuda_graph(kernels, tape.state, device)
