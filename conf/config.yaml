@@ -22,7 +22,7 @@ env:
   id: CartPole-v1  # Any Gymnasium id, or module:Id. null to learn from a data set alone.
   kwargs: {}  # Arguments for the env's constructor.
   num_envs: 16  # Copies of the env that are stepped together.
-  vectorization: sync  # subprocess pays for slow envs; native is the env's own vector form.
+  vectorization: sync  # subprocess pays for slow envs; native is the env's own vector form, and envpool EnvPool's.
   wrappers: []  # Wrapper classes, innermost first: a dotted name, or a _target_ with arguments.
   max_episode_steps: null  # A step limit, in place of the env's own.
   action_bins: null  # Evenly spaced values for each dimension of a Box action.
@@ -65,5 +65,5 @@ log:
 
 device: auto  # cpu, cuda or cuda:N. auto takes CUDA where there is one.
 threads: 1  # PyTorch's CPU threads. More pay only for large networks on idle cores.
-compile: auto  # Compile the update. auto does in a run of 30,000 updates or more, if there is a C++ compiler.
+compile: auto  # Compile the update. auto does in a run of 30,000 updates or more, if there is a C++ compiler, but not for images on a CPU.
 precision: fp32  # bf16 runs the hidden layers in bfloat16. Targets stay in float32. auto is bf16 where the hardware has it.

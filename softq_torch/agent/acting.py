@@ -23,16 +23,16 @@ def host_logits(agent: Agent, observations: Observations) -> np.ndarray:
 class HostLogits:
     """:func:`host_logits` for many batches of one size."""
 
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Agent, mode: Mode = Mode.TAPED) -> None:
         self._agent = agent
+        self._mode = mode if agent.is_recordable else Mode.EAGER
         self._programs: dict[bool, Program] = {}
 
     def __call__(self, observations: Observations) -> np.ndarray:
         agent = self._agent
         if agent.stretch.on not in self._programs:
-            mode = Mode.TAPED if agent.is_recordable else Mode.EAGER
             self._programs[agent.stretch.on] = Program(
-                partial(self._logits, list(observations)), mode
+                partial(self._logits, list(observations)), self._mode, "acting"
             )
         [logits] = self._programs[agent.stretch.on](*upload(observations, agent.device).values())
         assert logits is not None

@@ -62,8 +62,7 @@ class Agent(nn.Module):
         self.inputs = Inputs(
             self.observations, self.robust and self.settings.normalize_observations
         )
-        has_image = any(leaf.kind == "image" for leaf in self.observations.leaves)
-        self.head = choose_head(self.settings.head, has_image)
+        self.head = choose_head(self.settings.head, self.observations.has_image)
         self.network = self.make_network(self.num_actions + self.head.extra_outputs)
         self.value_network = self.make_network(1) if self.head.has_value_network else None
         offers = {"network": self.network, "make_network": self.make_network, "make_agent": Agent}

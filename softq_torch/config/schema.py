@@ -47,7 +47,7 @@ class Env(Section):
     id: str | None
     kwargs: dict[str, Any]
     num_envs: Count
-    vectorization: Literal["sync", "subprocess", "native"]
+    vectorization: Literal["sync", "subprocess", "native", "envpool"]
     wrappers: list[str | dict[str, Any]]
     max_episode_steps: Count | None
     action_bins: Annotated[int, Ge(2)] | None

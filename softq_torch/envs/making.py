@@ -6,11 +6,12 @@ from dataclasses import replace
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.native import NativeEnvs
 from softq_torch.envs.observations import ObservationSpec
+from softq_torch.envs.pool import PoolEnvs
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.subprocesses import SubprocessEnvs
 from softq_torch.envs.vector import Envs
 
-_KINDS = {"sync": Envs, "subprocess": SubprocessEnvs, "native": NativeEnvs}
+_KINDS = {"sync": Envs, "subprocess": SubprocessEnvs, "native": NativeEnvs, "envpool": PoolEnvs}
 
 
 def make_envs(recipe: EnvRecipe, observations: ObservationSpec, actions: ActionSpec) -> Envs:

@@ -99,7 +99,8 @@ class NativeEnvs(Envs):
 
     def _refusal(self, reason: str) -> UserError:
         return UserError(
-            f"env.vectorization=native: {self.recipe.id} {reason}. Use sync or subprocess."
+            f"env.vectorization={self.recipe.vectorization}: {self.recipe.id} {reason}. "
+            "Use sync or subprocess."
         )
 
 

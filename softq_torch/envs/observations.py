@@ -125,6 +125,10 @@ class ObservationSpec:
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
+    @property
+    def has_image(self) -> bool:
+        return any(leaf.kind == "image" for leaf in self.leaves)
+
     def layout(self, num_actions: int) -> dict[str, tuple[tuple[int, ...], str]]:
         """Return the shape and dtype of each array that :meth:`encode` gives, batch axis aside."""
         layout = {leaf.name: (leaf.shape, leaf.dtype) for leaf in self.leaves}

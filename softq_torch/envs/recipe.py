@@ -23,7 +23,7 @@ class EnvRecipe:
     id: str
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     num_envs: int = 1
-    vectorization: Literal["sync", "subprocess", "native"] = "sync"
+    vectorization: Literal["sync", "subprocess", "native", "envpool"] = "sync"
     wrappers: Sequence[Mapping[str, Any] | str] = ()
     max_episode_steps: int | None = None
     action_bins: int | None = None

@@ -23,12 +23,14 @@ from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.components import construct, locate
 
+Placement = Callable[[Agent], torch.device]
+
 # The weights, their average, their gradient in three forms, Adam's moments and a target network.
 _COPIES_OF_WEIGHTS = 8
 
 
 def new_agent(
-    config: Config, specs: Specs, device: torch.device, support: list[int] | None = None
+    config: Config, specs: Specs, place: Placement, support: list[int] | None = None
 ) -> Agent:
     """``support`` lists the only actions that the agent may take."""
     prior, weights = _prior(config.prior, specs)
@@ -50,7 +52,7 @@ def new_agent(
     if start:
         blueprint["observations"]["leaves"] = _read_as_before(specs[0], start["blueprint"])
         blueprint |= {"robust": start["blueprint"].get("robust", False), "inherits_scales": True}
-    agent = sized_agent(blueprint, device)
+    agent = sized_agent(blueprint, place)
     if isinstance(agent.prior, CheckpointPrior):
         agent.prior.agent.load_state_dict(weights)
     if start:
@@ -75,7 +77,7 @@ def with_inherited_network(config: Config, keys: Collection[str]) -> Config:
     return config.model_copy(update={"network": network})
 
 
-def sized_agent(blueprint: Mapping[str, Any], device: torch.device) -> Agent:
+def sized_agent(blueprint: Mapping[str, Any], place: Placement) -> Agent:
     """Build an agent, unless its training cannot fit in memory."""
     # Only our own networks are known to be safe to build without storage.
     if _is_ours(blueprint["network"]):
@@ -84,8 +86,11 @@ def sized_agent(blueprint: Mapping[str, Any], device: torch.device) -> Agent:
             outline = Agent({**blueprint, "prior": uniform})
         count = sum(parameter.numel() for parameter in outline.parameters())
         what = f"Training a network of {count:,} weights"
+        device = place(outline)
         require_memory(4 * _COPIES_OF_WEIGHTS * count, what, "Lower network.hidden_sizes.", device)
-    return Agent(blueprint).to(device)
+        return Agent(blueprint).to(device)
+    agent = Agent(blueprint)
+    return agent.to(place(agent))
 
 
 def require_same_spaces(blueprint: Mapping[str, Any], specs: Specs, owner: str) -> None:

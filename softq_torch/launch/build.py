@@ -7,7 +7,9 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
+import torch
 
+from softq_torch.agent.agent import Agent
 from softq_torch.agent.temperature import AutoTemperature
 from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
@@ -17,7 +19,7 @@ from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.agents import new_agent, require_same_spaces, sized_agent
 from softq_torch.launch.data import spaces_and_data
-from softq_torch.launch.devices import choose_device, keep_freed_memory
+from softq_torch.launch.devices import choose_device, computing_on, keep_freed_memory, suits_a_gpu
 from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.launch.speed import choose_bfloat16, choose_mode
 from softq_torch.learners.base import Learner, Parts
@@ -81,7 +83,7 @@ def build_parts(
     resources: ExitStack,
     checkpoint: Mapping[str, Any] | None = None,
 ) -> Parts:
-    device = choose_device(config.device)
+    place = partial(_place, config, choose_device(config.device))
     keep_freed_memory()
     learner_class = _learner_class(config)
     # A resumed run that collects has the data in its replay, if it has not long replaced it.
@@ -89,10 +91,11 @@ def build_parts(
     specs, dataset = spaces_and_data(config, recipe, read_data)
     if checkpoint is None:
         support = dataset.logged_actions() if dataset and not learner_class.collects else None
-        agent = new_agent(config, specs, device, support)
+        agent = new_agent(config, specs, place, support)
     else:
         require_same_spaces(checkpoint["policy"]["blueprint"], specs, "The checkpoint")
-        agent = sized_agent(checkpoint["policy"]["blueprint"], device)
+        agent = sized_agent(checkpoint["policy"]["blueprint"], place)
+    resources.enter_context(computing_on(device := agent.device))
 
     temperature = None
     if config.tau == "auto":
@@ -125,6 +128,16 @@ def build_parts(
         bfloat16=choose_bfloat16(config, device),
         dataset=dataset,
     )
+
+
+def _place(config: Config, device: torch.device, agent: Agent) -> torch.device:
+    states = config.learner.get("batch_size", 1) * config.learner.get("sequence_length", 1)
+    if config.device == "auto" and device.type == "cuda" and not suits_a_gpu(agent, states):
+        log.info(
+            "One core should run this small network faster than the GPU. device=cuda overrules."
+        )
+        return torch.device("cpu")
+    return device
 
 
 def _learner_class(config: Config) -> type[Learner]:

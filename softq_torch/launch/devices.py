@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import logging
 import os
 import platform
 from collections.abc import Iterator
@@ -11,21 +12,61 @@ from pathlib import Path
 import torch
 from filelock import FileLock, Timeout
 
+from softq_torch.agent.agent import Agent
 from softq_torch.errors import UserError
+from softq_torch.support import hardware
+
+log = logging.getLogger(__name__)
+
+_CUDA_ADVICE = (
+    "A build for CUDA 13 needs driver 580 and a Turing card or later. Update the driver, or "
+    "install a build for CUDA 12 (in Docker: --build-arg TORCH_BUILD=cu126)."
+)
+# Weights times the states in an update. One core does this in about the time that a GPU takes to
+# launch an update's kernels.
+_WORK_FOR_A_GPU = 3e7
 
 
 def choose_device(name: str) -> torch.device:
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        if reason := hardware.unusable_gpu():
+            log.warning(f"THIS RUN IS ON THE CPU: {reason}. {_CUDA_ADVICE}")
+        return torch.device("cuda" if torch.cuda.is_available() and not reason else "cpu")
     kind, _, index = name.partition(":")
     if name != "cpu" and not (kind == "cuda" and (not index or index.isdigit())):
         raise UserError(f"device={name} is not a device. Use auto, cpu, cuda or cuda:N.")
     if kind == "cuda" and int(index or 0) >= (count := torch.cuda.device_count()):
+        reason = hardware.unusable_gpu()
+        advice = "Use device=auto, or check the driver and, in Docker, --gpus all."
         raise UserError(
             f"device={name}, but PyTorch {torch.__version__} sees {count} CUDA devices. "
-            "Use device=auto, or check the driver and, in Docker, --gpus all."
+            + (f"{reason}. {_CUDA_ADVICE}" if reason else advice)
         )
     return torch.device(name)
+
+
+def suits_a_gpu(agent: Agent, states_at_once: int) -> bool:
+    work = states_at_once * sum(parameter.numel() for parameter in agent.parameters())
+    return work >= _WORK_FOR_A_GPU or (agent.observations.has_image and states_at_once > 1)
+
+
+@contextmanager
+def computing_on(device: torch.device) -> Iterator[None]:
+    """Make a GPU the current one, whose random state a checkpoint holds, and settle TF32.
+
+    Convolutions are hidden layers, and use it. Matrix products give the Q-values, and do not.
+    """
+    if device.type != "cuda":
+        yield
+        return
+    products, convolutions = torch.backends.cuda.matmul, torch.backends.cudnn.conv  # type: ignore[attr-defined]
+    before = products.fp32_precision, convolutions.fp32_precision
+    products.fp32_precision, convolutions.fp32_precision = "ieee", "tf32"
+    try:
+        with torch.cuda.device(device):
+            yield
+    finally:
+        products.fp32_precision, convolutions.fp32_precision = before
 
 
 @contextmanager

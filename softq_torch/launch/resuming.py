@@ -32,8 +32,9 @@ _ABSENT = "unset"
 def resumed_config(job: Job, checkpoint: Mapping[str, Any]) -> Config:
     stored = validate_section(Config, checkpoint["config"]).model_dump()  # with any newer keys
     values = copy.deepcopy(stored)
-    if not torch.cuda.is_available() or values["device"].startswith("cuda:"):
-        values["device"] = "cpu" if values["device"] == "cpu" else "auto"  # it may have moved
+    kind, _, index = values["device"].partition(":")
+    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+        values["device"] = "auto"  # the run has moved to another machine
     for key in sorted(job.keys):
         path = ["choices", key] if key in CHOICES else key.split(".")
         wanted, had = _at(job.values, path), _at(stored, path)

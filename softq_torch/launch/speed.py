@@ -37,6 +37,8 @@ def choose_mode(config: Config, agent: Agent) -> Mode:
             raise UserError("compile=true needs a C++ compiler. Install g++, or set compile=false.")
         return Mode.COMPILED
     is_long = config.compile == "auto" and _updates(config) >= _UPDATES_WORTH_COMPILING
+    if agent.device.type == "cpu" and agent.observations.has_image:
+        is_long = False  # the time is in the convolutions, which are compiled code already
     if not (agent.is_recordable and config.target["_target_"].startswith("softq_torch.losses.")):
         if is_long:
             log.info("With code of your own in the update, it is compiled only with compile=true.")

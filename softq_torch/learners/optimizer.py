@@ -114,7 +114,7 @@ class Optimizer:
         return torch.cat([x for part, gap in pairs for x in (part.flatten(), gap) if len(x)])
 
     def step(self, gradient: Tensor, rates: Tensor, clipping: float = 1.0) -> Tensor:
-        """Descend, and return the gradient's norm before clipping. As a tensor, a rate can change."""
+        """Descend, and return the gradient's norm before clipping."""
         norm = torch.linalg.vector_norm(gradient)
         gradient = gradient / (norm / (clipping * self._max_grad_norm)).clamp_min(1.0)
         self._mean.lerp_(gradient, 1 - _BETAS[0])

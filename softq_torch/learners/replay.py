@@ -57,7 +57,7 @@ class ReplayLearner(Learner):
         )
         self._update_every_steps, self._recency = update_every_steps, recency
         self._calibrated_to = 0
-        self._logits = HostLogits(agent)
+        self._logits = HostLogits(agent, parts.mode)
         self.steps = self.updates = 0
         if parts.dataset is not None:
             self._fill(parts.dataset)

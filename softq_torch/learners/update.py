@@ -128,7 +128,7 @@ class SequenceUpdate:
         stretched = self._agent.stretch.on  # the one thing that changes the operations in mid-run
         if stretched not in self._programs:
             step = partial(self._step, list(batch.observations))
-            self._programs[stretched] = Program(step, self._parts.mode)
+            self._programs[stretched] = Program(step, self._parts.mode, "the update")
         return self._programs[stretched]
 
     def _step(self, names: list[str], knobs: Tensor, *tensors: Tensor) -> Outputs:

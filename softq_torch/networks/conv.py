@@ -1,6 +1,7 @@
 """Convolutions for each image, then an MLP over everything."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -104,5 +105,38 @@ class _Pooled(nn.Module):
         self._gain = 1.5 * (channels * height * width / outputs) ** 0.5
 
     def forward(self, values: Tensor) -> Tensor:
-        peaks = nn.functional.adaptive_max_pool2d(self.convolution(values), 1)
-        return peaks.flatten(1) * self._gain
+        weight, pool = self.convolution.weight, nn.functional.adaptive_max_pool2d
+        learning = weight.requires_grad and torch.is_grad_enabled()
+        if not (learning and values.is_cpu and values.dtype == torch.float32):
+            return pool(self.convolution(values), 1).flatten(1) * self._gain
+        peaks, places = pool(nn.functional.conv2d(values, weight.detach()), 1, return_indices=True)
+        zeros = _AtThePeaks.apply(weight, values.detach(), places.flatten(1))
+        return (peaks.flatten(1) + zeros) * self._gain
+
+
+class _AtThePeaks(torch.autograd.Function):
+    """Zeros that carry the kernels' gradient, from the one patch where each had its maximum.
+
+    The convolution's own backward pass would multiply all the other patches by 0.
+    """
+
+    @staticmethod
+    def forward(context: Any, weight: Tensor, values: Tensor, places: Tensor) -> Tensor:
+        context.save_for_backward(values, places)
+        context.kernel = weight.shape[2:]
+        return weight.new_zeros(places.shape)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        (values, places), (rows, columns) = context.saved_tensors, context.kernel
+        count, channels, height, width = values.shape
+        corners = places + places // (width - columns + 1) * (columns - 1)
+        corners = corners + height * width * torch.arange(count)[:, None]
+        taps = (width * torch.arange(rows)[:, None] + torch.arange(columns)).view(-1, 1)
+        sums = nn.functional.embedding_bag(
+            (corners.T[:, None] + taps).flatten(0, 1),
+            values.permute(0, 2, 3, 1).reshape(-1, channels),
+            per_sample_weights=gradient.T[:, None].expand(-1, len(taps), -1).flatten(0, 1),
+            mode="sum",
+        )
+        return sums.view(-1, rows, columns, channels).permute(0, 3, 1, 2), None, None

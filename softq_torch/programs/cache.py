@@ -52,7 +52,7 @@ def _lock(path: Path, held: ExitStack) -> bool:
         try:
             held.enter_context(lock.acquire(blocking=False))
         except Timeout:
-            log.info("Waiting for another job, which is compiling the same update.")
+            log.info("Waiting for another job, which is compiling the same code.")
             held.enter_context(lock.acquire())
     except OSError:
         return False

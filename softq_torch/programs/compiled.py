@@ -35,7 +35,7 @@ def find_compiler() -> str | None:
     )
 
 
-def compile_for_cpu(tape: Tape) -> Callable[[], list[Tensor]]:
+def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
     module = _OfWholeStorages(tape)
     compiler = subprocess.run(
         [find_compiler() or "g++", "--version"], capture_output=True, text=True
@@ -43,18 +43,18 @@ def compile_for_cpu(tape: Tape) -> Callable[[], list[Tensor]]:
     machine = platform.platform(), hardware.cpu_features(), torch.get_num_threads()
     versions = torch.__version__, torch.version.git_version, compiler.stdout
     description = repr([tape.source, module.layout(), _OPTIONS, machine, versions])
-    with cached(description, partial(_build, module)) as path:
-        # aoti_load_package would import the compiler, for seconds, and check its inputs at each call.
+    with cached(description, partial(_build, module, name)) as path:
+        # aoti_load_package would import the compiler, for seconds, and is slow to call.
         loader = torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1)
     return partial(loader.run, module.storages)
 
 
-def compile_in_process(tape: Tape) -> Callable[[], list[Tensor]]:
+def compile_in_process(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
     """For a GPU, where a package would need the CUDA toolkit. Inductor has a cache of its own."""
     from torch import _inductor
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    log.info("Compiling the update, which may take a minute.")
+    log.info(f"Compiling {name}, which may take a minute.")
     module = _OfWholeStorages(tape)
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         graph = make_fx(module, tracing_mode="fake")(*module.storages)
@@ -94,10 +94,8 @@ def _view(storage: Tensor, shape: torch.Size, strides: tuple[int, ...], offset: 
     return storage.as_strided(shape, strides, offset)
 
 
-def _build(module: _OfWholeStorages, path: Path) -> None:
-    log.info(
-        f"Compiling the update, which takes about a minute, once: it is kept in {cache_folder()}."
-    )
+def _build(module: _OfWholeStorages, name: str, path: Path) -> None:
+    log.info(f"Compiling {name}, which takes up to a minute, once: it is kept in {cache_folder()}.")
     start = time.monotonic()
     # Inductor would trust a file of its own cache that a kill had cut short.
     scratch = {"TORCHINDUCTOR_CACHE_DIR": str(path.parent / "inductor")}

@@ -30,8 +30,8 @@ class Program:
     The function may change tensors in place, but no Python value: it is recorded at the first call.
     """
 
-    def __init__(self, function: Callable[..., Outputs], mode: Mode) -> None:
-        self._function, self._mode = function, mode
+    def __init__(self, function: Callable[..., Outputs], mode: Mode, name: str) -> None:
+        self._function, self._mode, self._name = function, mode, name
         self._inputs: list[Tensor] = []
         self._run: Callable[[], Sequence[Tensor]] | None = None
 
@@ -51,8 +51,8 @@ class Program:
             tape = self._record()
         except NotRecordableError as error:
             raise UserError(
-                f"compile=true cannot record the update: {error}. Write the network, the prior and "
-                "the target with tensor operations alone, or set compile=false."
+                f"compile=true cannot record {self._name}: {error}. Write the network, the "
+                "prior and the target with tensor operations alone, or set compile=false."
             ) from None
         self._absent = tape.absent
         played = partial(tape.function(), *tape.state)
@@ -88,7 +88,11 @@ class Program:
     ) -> Callable[[], Sequence[Tensor]]:
         device = self._inputs[0].device
         if device.type == "cpu":
-            return compile_for_cpu(tape)
+            return compile_for_cpu(tape, self._name)
         bfloat16 = "bfloat16" in tape.source
-        kernels = compile_in_process(tape) if hardware.has_triton(device, bfloat16) else played
+        kernels = (
+            compile_in_process(tape, self._name)
+            if hardware.has_triton(device, bfloat16)
+            else played
+        )
         return as_cuda_graph(kernels, tape.state, device)

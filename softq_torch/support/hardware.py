@@ -39,7 +39,8 @@ def has_triton(device: torch.device, bfloat16: bool) -> bool:
 
 def unusable_gpu() -> str | None:
     """Return why PyTorch cannot use an NVIDIA card that this machine has."""
-    build = f"PyTorch {torch.__version__}"
+    kind = f"CUDA {torch.version.cuda}" if torch.version.cuda else "CPUs"
+    build = f"PyTorch {torch.__version__}, a build for {kind}"
     if torch.cuda.is_available():
         built_for = [
             int(m[1]) for a in torch.cuda.get_arch_list() if (m := re.match(r"sm_(\d+)", a))
@@ -47,7 +48,7 @@ def unusable_gpu() -> str | None:
         major, minor = torch.cuda.get_device_capability()
         if 10 * major + minor >= min(built_for, default=0):
             return None
-        return f"{torch.cuda.get_device_name()} is too old for {build}, which is for CUDA {torch.version.cuda}"
+        return f"{torch.cuda.get_device_name()} is too old for {build}"
     if not (tool := shutil.which("nvidia-smi")):
         return None
     query = [tool, "--query-gpu=name,driver_version", "--format=csv,noheader"]
@@ -58,6 +59,4 @@ def unusable_gpu() -> str | None:
         name, _, driver = listed.splitlines()[0].rpartition(", ")
     except (OSError, IndexError, subprocess.SubprocessError):
         return None
-    if torch.version.cuda is None:
-        return f"{name} cannot be used by {build}, which is a build for CPUs"
-    return f"{name}, with driver {driver}, cannot be used by {build}, which is for CUDA {torch.version.cuda}"
+    return f"{name}, with driver {driver}, cannot be used by {build}"
