@@ -9,6 +9,7 @@ import argparse
 import json
 import logging
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -22,22 +23,23 @@ from typing import Any
 import psutil
 
 import softq_torch
+from benchmarks import release
 from benchmarks.learning import records
+from benchmarks.learning.solve import until_solved
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
-    EVAL_EVERY_STEPS,
     LEVERS,
     MINATAR_DQN_10M,
     PIXEL_ABLATIONS,
     PRESETS,
     REWARD_SCALES,
     STRETCH_STEPS,
-    solving_evaluation,
 )
 
 # Settings were tuned on seeds from 100 up.
 TEN_SEEDS, FIVE_SEEDS, THREE_SEEDS = range(1, 11), range(1, 6), range(1, 4)
+WARM = "compile=true", "env.vectorization=envpool"
 Result = dict[str, Any]
 
 
@@ -76,21 +78,12 @@ def train_watched(overrides: Sequence[str], env_id: str, seed: int, folder: Path
 
 
 def solve(
-    overrides: Sequence[str], env_id: str, seed: int, folder: Path, finish: bool, scale: float = 1
+    overrides: Sequence[str], env_id: str, seed: int, folder: Path, scale: float = 1
 ) -> Result:
-    """Evaluate often until solved. With ``finish``, go on to the end with fewer evaluations."""
-    evals = []
-
-    def unsolved(scalars: dict[str, float]) -> bool:
-        if "eval/mean_return" in scalars:
-            evals.append({"mean": scalars["eval/mean_return"] / scale})
-        return solving_evaluation(env_id, evals) is None
-
-    often = f"eval.every_steps={EVAL_EVERY_STEPS}"
-    arguments = [*overrides, often, f"seed={seed}", f"hydra.run.dir={folder}"]
-    result = softq_torch.fit(env_id, arguments, unsolved)[1]
-    if finish:  # resuming is exact, and evaluating does not affect what is learned
-        result = softq_torch.fit(None, [f"resume={folder}", "eval.every_steps=50000"])[1]
+    """Evaluate often until solved. Then go on to the end with fewer evaluations."""
+    result = until_solved(env_id, [*overrides, f"seed={seed}"], folder, scale)
+    # Resuming is exact, and evaluating does not affect what is learned.
+    result = softq_torch.fit(None, [f"resume={folder}", "eval.every_steps=50000"])[1]
     return result | {
         "evals": [entry | {"mean": entry["mean"] / scale} for entry in result["evals"]]
     }
@@ -105,12 +98,27 @@ def command(env_id: str, seed: int, folder: Path) -> Result:
     return result | {"more": {"megabytes": [round(peak * 1024 / 1e6)]}}
 
 
+def in_a_process(module: str, *arguments: str, released: bool = False) -> Result:
+    process = release.start(f"benchmarks.learning.{module}", *arguments, released=released)
+    return json.loads(process.communicate()[0].splitlines()[-1])
+
+
 def peer(algorithm: str, env_id: str, seed: int, folder: Path, stop: bool = True) -> Result:
-    arguments = [algorithm, env_id, f"--seed={seed}", *["--stop-when-solved"] * stop]
-    output = subprocess.check_output(
-        [sys.executable, "-m", "benchmarks.learning.peers", *arguments]
+    return in_a_process(
+        "peers", algorithm, env_id, f"--seed={seed}", *["--stop-when-solved"] * stop
     )
-    return json.loads(output.splitlines()[-1])
+
+
+def rejax(env_id: str, seed: int, folder: Path) -> Result:
+    return in_a_process("rejax_peer", env_id, str(seed))
+
+
+def timed(
+    overrides: Sequence[str], env_id: str, seed: int, folder: Path, released: bool = False
+) -> Result:
+    if "compile=true" in overrides and seed == 1:  # fill the cache
+        in_a_process("solve", env_id, *overrides, "total_steps=2000", "eval.episodes=1")
+    return in_a_process("solve", env_id, *overrides, f"seed={seed}", released=released)
 
 
 def first_run() -> Iterator[Run]:
@@ -122,12 +130,12 @@ def first_run() -> Iterator[Run]:
 
 def one_default() -> Iterator[Run]:
     for seed, env_id in product(TEN_SEEDS, PRESETS):
-        yield Run("default", env_id, seed, partial(solve, ["total_steps=3e5"], finish=True))
+        yield Run("default", env_id, seed, partial(solve, ["total_steps=3e5"]))
 
 
 def levers() -> Iterator[Run]:
     for seed, (row, env_id) in product(TEN_SEEDS, LEVERS.items()):
-        yield Run(row, env_id, seed, partial(solve, ["total_steps=3e5", row], finish=True))
+        yield Run(row, env_id, seed, partial(solve, ["total_steps=3e5", row]))
 
 
 def reward_scale() -> Iterator[Run]:
@@ -135,18 +143,24 @@ def reward_scale() -> Iterator[Run]:
         wrapper = (
             f"env.wrappers=[{{_target_:benchmarks.learning.tasks.ScaledRewards,scale:{scale}}}]"
         )
-        yield Run(
-            f"×{scale}", "CartPole-v1", seed, partial(solve, [wrapper], finish=True, scale=scale)
-        )
+        yield Run(f"×{scale}", "CartPole-v1", seed, partial(solve, [wrapper], scale=scale))
 
 
 def time_to_solve() -> Iterator[Run]:
     for seed, (env_id, preset) in product(FIVE_SEEDS, PRESETS.items()):
-        yield Run(
-            "softq_torch", env_id, seed, partial(solve, [f"experiment={preset}"], finish=False)
-        )
+        first = [f"experiment={preset}"]
+        yield Run("softq_torch", env_id, seed, partial(timed, first))
+        yield Run("release", env_id, seed, partial(timed, first, released=True))
+        if env_id != "LunarLander-v3":  # which has no JAX form
+            yield Run("warm", env_id, seed, partial(timed, [*first, *WARM]))
+            yield Run("rejax PQN", env_id, seed, rejax)
         for algorithm in ("dqn", "ppo") if seed in THREE_SEEDS else ():
             yield Run(f"SB3 {algorithm.upper()}", env_id, seed, partial(peer, algorithm))
+
+
+def lunarlander() -> Iterator[Run]:
+    for seed in TEN_SEEDS:
+        yield Run("preset", "LunarLander-v3", seed, partial(solve, ["experiment=lunarlander"]))
 
 
 def ablation() -> Iterator[Run]:
@@ -175,6 +189,7 @@ SUITES = {
         levers,
         reward_scale,
         time_to_solve,
+        lunarlander,
         ablation,
         minatar,
         pixels,
@@ -185,16 +200,19 @@ SUITES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=SUITES)
-    parser.add_argument("--only", default="", help="run only if in 'NAME ENV_ID seed=N'")
+    parser.add_argument("--only", default="", help="a pattern to find in 'NAME ENV_ID seed=N'")
     arguments = parser.parse_args()
     logging.getLogger("softq_torch").setLevel(logging.ERROR)
     for run in SUITES[arguments.suite]():
         label = f"{run.name} {run.env_id} seed={run.seed}"
         done = records.read(arguments.suite, name=run.name, env_id=run.env_id, seed=run.seed)
-        if arguments.only in label and not done:
+        if re.search(arguments.only, label) and not done:
             with TemporaryDirectory() as folder:
                 result = run.start(run.env_id, run.seed, Path(folder))
-            records.append(arguments.suite, run.name, result, **result.get("more", {}))
+            more = result.get("more", {}) | (
+                {"warnings": w} if (w := result.get("warnings")) else {}
+            )
+            records.append(arguments.suite, run.name, result, **more)
             summary = f"{result['steps']:,} steps and {result['train_seconds']:.1f} s"
             print(f"{label}: {result['evals'][-1]['mean']:.1f} after {summary}", flush=True)
 

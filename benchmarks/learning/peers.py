@@ -42,10 +42,10 @@ class TimedEvaluation(BaseCallback):
 
     @property
     def train_seconds(self) -> float:
-        return time.perf_counter() - self.origin
+        return time.process_time() - self.origin
 
     def _on_training_start(self) -> None:
-        self.origin = time.perf_counter()
+        self.origin = time.process_time()
 
     def _on_step(self) -> bool:
         if self.num_timesteps < EVAL_EVERY_STEPS * (len(self.evals) + 1):
@@ -53,7 +53,7 @@ class TimedEvaluation(BaseCallback):
         seconds = self.train_seconds
         mean = self._mean_return()
         self.evals.append({"step": self.num_timesteps, "train_seconds": seconds, "mean": mean})
-        self.origin = time.perf_counter() - seconds
+        self.origin = time.process_time() - seconds
         return not (self.stop_when_solved and solving_evaluation(self.env_id, self.evals))
 
     def _mean_return(self) -> float:

@@ -16,6 +16,7 @@ from softq_torch.support.transfer import upload
 _VALUE_GAIN = 0.3
 _SHARED_ADVANTAGE_GAIN = 0.3
 _ROWS_AT_ONCE = 256
+_MOST_ROWS = 100_000
 _OBSERVATIONS_TO_FOLLOW = 32
 
 
@@ -65,10 +66,15 @@ class Calibration:
         self.apply()
 
     def observe_rows(self, buffer: SequenceBuffer, start: int, stop: int) -> None:
-        for first in range(start, stop, _ROWS_AT_ONCE):
-            observations, steps = buffer.read(first, min(first + _ROWS_AT_ONCE, stop))
+        """Of a long log, fit an even sample, and only look through the rest for outliers."""
+        stride = _ROWS_AT_ONCE * max((stop - start) // _MOST_ROWS, 1)
+        for first in range(start, stop, stride):
+            last = min(first + _ROWS_AT_ONCE, stop)
+            observations, steps = buffer.read(first, last)
             ended = steps["terminated"] | steps["truncated"]
             self.observe(observations, steps["rewards"], ended, steps["valid"])
+            if last < (following := min(first + stride, stop)):
+                self.watch_rows(buffer, last, following)
 
     def watch_rows(self, buffer: SequenceBuffer, start: int, stop: int) -> None:
         """With the scales frozen, look only for a first outlier and for inputs that drift away."""

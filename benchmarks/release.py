@@ -1,0 +1,39 @@
+"""Running a benchmark's process on an earlier commit's product, and on one core."""
+
+import atexit
+import io
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+from functools import cache
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+RELEASE = "b3db0e9"
+ROOT = Path(__file__).parents[1]
+
+
+@cache
+def _checkout() -> Path:
+    folder = Path(mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    archive = subprocess.check_output(["git", "archive", RELEASE, "softq_torch", "conf"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+def start(module: str, *arguments: str, released: bool = False, **options: Any) -> subprocess.Popen:
+    path = os.pathsep.join(map(str, [_checkout(), ROOT] if released else [ROOT]))
+    core = {min(os.sched_getaffinity(0))}  # EnvPool and JAX would use a second one
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *arguments],
+        env=os.environ | {"PYTHONPATH": path},
+        preexec_fn=lambda: os.sched_setaffinity(0, core),
+        stdout=subprocess.PIPE,
+        text=True,
+        **options,
+    )

@@ -1,0 +1,101 @@
+"""Steps a second, against the release's. Whole runs take turns, a second or so at a time.
+
+python -m benchmarks.speed.turns
+"""
+
+import json
+import logging
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import softq_torch
+from benchmarks import release
+
+TURNS = 15
+MINATAR = "experiment=minatar precision=fp32"
+# The steps of a turn, and the overrides of each run. The first is the release's.
+CASES = {
+    "default": (
+        8000,
+        {
+            "release": "",
+            "no compiler": "compile=false",
+            "compiled": "compile=true",
+            "compiled, with EnvPool": "compile=true env.vectorization=envpool",
+        },
+    ),
+    "minatar": (
+        3000,
+        {"release": f"{MINATAR} log.every_steps=3000", "now": f"{MINATAR} log.every_steps=3000"},
+    ),
+}
+
+
+def train_in_turns(steps: int, overrides: Sequence[str]) -> None:
+    """Print the CPU microseconds a step of each turn, and wait for a line before the next."""
+    since = 0.0, time.process_time()
+
+    def pause(scalars: dict[str, float]) -> bool:
+        nonlocal since
+        if scalars["step"] // steps > since[0] // steps:
+            print(1e6 * (time.process_time() - since[1]) / (scalars["step"] - since[0]), flush=True)
+            if not sys.stdin.readline():
+                return False
+            since = scalars["step"], time.process_time()
+        return True
+
+    logging.getLogger("softq_torch").setLevel(logging.ERROR)
+    with TemporaryDirectory() as folder:
+        quiet = (
+            "eval.every_steps=0",
+            "checkpoint.every_steps=0",
+            f"total_steps={(TURNS + 4) * steps}",
+        )
+        softq_torch.fit(None, [*overrides, *quiet, f"hydra.run.dir={folder}"], pause)
+
+
+def compare(steps: int, runs: dict[str, str]) -> dict[str, dict[str, float]]:
+    processes = {
+        name: release.start(
+            __spec__.name,
+            str(steps),
+            *overrides.split(),
+            released=name == "release",
+            stdin=subprocess.PIPE,
+        )
+        for name, overrides in runs.items()
+    }
+    paces: dict[str, list[float]] = {name: [] for name in runs}
+    for turn in range(TURNS + 2):
+        for name, process in processes.items():
+            assert process.stdin is not None
+            assert process.stdout is not None
+            if turn:
+                print(file=process.stdin, flush=True)
+            pace = float(process.stdout.readline())
+            if turn > 1:  # after the start-up and the warm-up
+                paces[name].append(pace)
+    for process in processes.values():
+        process.communicate()
+    return {
+        name: {
+            "microseconds": round(statistics.median(own), 1),
+            "ratio": round(
+                statistics.median(a / b for a, b in zip(paces["release"], own, strict=True)), 2
+            ),
+        }
+        for name, own in paces.items()
+    }
+
+
+if __name__ == "__main__" and len(sys.argv) > 1:
+    train_in_turns(int(sys.argv[1]), sys.argv[2:])
+elif __name__ == "__main__":
+    results = json.dumps({name: compare(*case) for name, case in CASES.items()}, indent=1)
+    (Path(__file__).with_name("results") / "turns.json").write_text(results + "\n")
+    print(results)
