@@ -130,7 +130,7 @@ def first_run() -> Iterator[Run]:
 
 def one_default() -> Iterator[Run]:
     for seed, env_id in product(TEN_SEEDS, PRESETS):
-        yield Run("default", env_id, seed, partial(solve, ["total_steps=3e5"]))
+        yield Run("default", env_id, seed, partial(train, ["total_steps=3e5"]))
 
 
 def levers() -> Iterator[Run]:
@@ -160,7 +160,7 @@ def time_to_solve() -> Iterator[Run]:
 
 def lunarlander() -> Iterator[Run]:
     for seed in TEN_SEEDS:
-        yield Run("preset", "LunarLander-v3", seed, partial(solve, ["experiment=lunarlander"]))
+        yield Run("preset", "LunarLander-v3", seed, partial(train, ["experiment=lunarlander"]))
 
 
 def ablation() -> Iterator[Run]:

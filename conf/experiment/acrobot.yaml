@@ -4,8 +4,11 @@ total_steps: 60_000
 gamma: 0.99
 env:
   id: Acrobot-v1
+  num_envs: 32
 network:
   hidden_sizes: [64, 64]
 learner:
   warmup_steps: 1_000
   average_rate: 0.03
+log:
+  every_steps: 5_000

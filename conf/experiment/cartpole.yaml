@@ -4,6 +4,7 @@ total_steps: 60_000
 gamma: 0.99
 env:
   id: CartPole-v1
+  num_envs: 32
 network:
   hidden_sizes: [64, 64]
 behavior:
@@ -12,3 +13,5 @@ behavior:
 learner:
   warmup_steps: 1_000
   average_rate: 0.03
+log:
+  every_steps: 5_000

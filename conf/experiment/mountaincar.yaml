@@ -4,6 +4,7 @@ total_steps: 100_000
 gamma: 0.98
 env:
   id: MountainCar-v0
+  num_envs: 32
 network:
   hidden_sizes: [64, 64]
 behavior:
@@ -11,3 +12,5 @@ behavior:
 learner:
   warmup_steps: 1_000
   average_rate: 0.03
+log:
+  every_steps: 5_000

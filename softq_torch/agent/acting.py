@@ -1,7 +1,6 @@
 """The bridge between envs, which live on the host, and the agent, which may not."""
 
 import math
-from functools import partial
 
 import numpy as np
 import torch
@@ -25,22 +24,23 @@ class HostLogits:
 
     def __init__(self, agent: Agent, mode: Mode = Mode.TAPED) -> None:
         self._agent = agent
+        self._names: list[str] = []
         self._mode = mode if agent.is_recordable else Mode.EAGER
         self._programs: dict[bool, Program] = {}
 
     def __call__(self, observations: Observations) -> np.ndarray:
         agent = self._agent
+        self._names = self._names or list(observations)  # a restored batch may have another order
         if agent.stretch.on not in self._programs:
-            self._programs[agent.stretch.on] = Program(
-                partial(self._logits, list(observations)), self._mode, "acting"
-            )
-        [logits] = self._programs[agent.stretch.on](*upload(observations, agent.device).values())
+            self._programs[agent.stretch.on] = Program(self._logits, self._mode, "acting")
+        tensors = upload({name: observations[name] for name in self._names}, agent.device)
+        [logits] = self._programs[agent.stretch.on](*tensors.values())
         assert logits is not None
         return _on_the_host(logits)
 
     @torch.no_grad()
-    def _logits(self, names: list[str], *tensors: Tensor) -> list[Tensor]:
-        return [self._agent.logits(dict(zip(names, tensors, strict=True)))]
+    def _logits(self, *tensors: Tensor) -> list[Tensor]:
+        return [self._agent.logits(dict(zip(self._names, tensors, strict=True)))]
 
 
 def _on_the_host(logits: Tensor) -> np.ndarray:

@@ -18,7 +18,7 @@ from softq_torch.priors.basic import Percept, Prior
 from softq_torch.priors.traced import TracedPrior
 from softq_torch.support.components import construct
 
-_NEAREST_KNEE = 2.0
+_NEAREST_KNEE = 4.0
 
 
 @dataclass(frozen=True)

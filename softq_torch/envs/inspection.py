@@ -54,6 +54,11 @@ def _play(
             if place and (given := masks.look_up(place, env, observation, info)) is not None:
                 latest, legal = given, masks.allowed(given, actions, place[0] == "method")
                 masks.require_a_legal_action(legal[None], np.array([False]))
+            elif place and place[0] != "info" and len(seen) == 1 and not _has(env, place):
+                raise UserError(
+                    f"env.action_mask={recipe.action_mask}: {recipe.id} has nothing in "
+                    f"{masks.describe(place)}. Check the name, or use auto."
+                )
             action = actions.at(rng.choice(np.flatnonzero(legal)))
             observation, _, terminated, truncated, info = env.step(action)
             if np.any(terminated) or np.any(truncated):
@@ -63,12 +68,15 @@ def _play(
         raise
     if place and latest is not None:
         masks.warn_if_ambiguous(place, latest, actions)
-    elif place and place[0] != "info":  # which may have one only later
-        raise UserError(
-            f"env.action_mask={recipe.action_mask}: {recipe.id} has nothing in "
-            f"{masks.describe(place)}. Check the name, or use auto."
-        )
     return place
+
+
+def _has(env: gym.Env, place: masks.Place) -> bool:
+    source, name = place
+    in_space = (
+        isinstance(env.observation_space, gym.spaces.Dict) and name in env.observation_space.spaces
+    )
+    return env.has_wrapper_attr(name) if source == "method" else in_space
 
 
 def _wide_enough(leaf: Leaf, seen: list[Any]) -> Leaf:

@@ -33,8 +33,8 @@ def changes_beside_torch(muon, bfloat16=False):
         for own, other in zip(ours.parameters(), theirs.parameters(), strict=True):
             other.grad = size * torch.randn(own.shape)
             own.grad = other.grad.clone()
-        optimizer.prepare(LR, count)
-        norm = optimizer.step(torch.cat([p.grad.flatten() for p in optimizer.parameters]))
+        loss = sum((p * p.grad).sum() for p in optimizer.parameters)
+        norm = optimizer.step(optimizer.gradient(loss), torch.tensor(optimizer.rates(LR, count)))
         expected = nn.utils.clip_grad_norm_(theirs.parameters(), MAX_NORM)
         assert norm.item() == pytest.approx(expected.item(), rel=1e-4)
         for reference in references:
@@ -66,11 +66,25 @@ def test_orthogonalizing_applies_the_polynomial_to_the_singular_values(rows, col
     assert torch.allclose(orthogonalize(matrices, torch.float64), expected, atol=1e-9)
 
 
+def test_a_wide_matrix_takes_the_same_steps_through_its_gram():
+    torch.manual_seed(0)
+    matrices = torch.randn(2, 32, 200) * torch.logspace(0, -4, 32)[:, None]
+    expected = orthogonalize(matrices.double(), torch.float64).float()
+    assert torch.allclose(orthogonalize(matrices, torch.float32), expected, atol=1e-4)
+
+
+def test_every_weight_is_aligned_and_the_stored_state_has_no_gaps():
+    module = layers()
+    optimizer = Optimizer(module, MAX_NORM, muon=True)
+    assert not any(parameter.data_ptr() % 64 for parameter in module.parameters())
+    expected = torch.cat([parameter.flatten() for parameter in optimizer.parameters])
+    assert torch.equal(optimizer.state_dict()["weights"], expected)
+
+
 def test_no_gradient_moves_nothing():
     optimizer = Optimizer(layers(), MAX_NORM, muon=True)
     before = optimizer.weights.clone()
-    optimizer.prepare(LR, 1)
-    optimizer.step(torch.zeros_like(before))
+    optimizer.step(torch.zeros_like(before), torch.tensor(optimizer.rates(LR, 1)))
     assert torch.equal(optimizer.weights, before)
 
 

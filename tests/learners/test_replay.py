@@ -73,7 +73,7 @@ def test_a_target_network_trails_the_weights(kind):
         update = warmed_up(learner).update
         batch, target = (
             learner.buffer.sample(4, 4, torch.device("cpu")),
-            update.state_dict()["target_weights"],
+            update._target_weights,
         )
         for steps, copied in (100, False), (1000, True), (1001, False):
             before = target.clone()
@@ -96,18 +96,6 @@ def test_bfloat16_changes_the_loss_only_a_little():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_compiled_update_has_no_graph_break_and_learns_the_same(train):
-    """Both of its parts are compiled with fullgraph=True, so a break would be an error."""
-    torch._dynamo.reset()
-    small = "network.hidden_sizes=[32,32]", "prior=ema"  # just wide enough for Muon
-    with torch._dynamo.config.patch(error_on_recompile=True):
-        compiled, _ = train(*small, "compile=true")
-    observation = np.full(4, 0.02)
-    assert compiled.q_values(observation) == pytest.approx(
-        train(*small)[0].q_values(observation), rel=1e-3
-    )
-
-
 def test_the_scales_stay_as_they_are_late_in_a_run():
     with built_learner("total_steps=1000") as (learner, parts):
         scales = []

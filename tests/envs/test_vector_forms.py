@@ -1,0 +1,74 @@
+"""The quick forms of well-known envs play the same game as the plain ones."""
+
+import sys
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from softq_torch import UserError
+from softq_torch.config.job import compose_job
+from softq_torch.envs.inspection import inspect_env
+from softq_torch.envs.making import make_envs
+from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.launch.envs import build_recipe
+from tests.helpers import same_weights
+
+
+def screens(env, seed, steps=150):
+    env.reset(seed=seed)
+    return np.array([env.step(2 + t % 2)[0] for t in range(steps)])
+
+
+def test_an_atari_episode_depends_on_its_seed_alone_and_loads_no_rom(monkeypatch):
+    env = EnvRecipe("ALE/Pong-v5", {"obs_type": "ram"}).make()
+    monkeypatch.setattr(env.unwrapped, "load_game", pytest.fail)
+    first, other, again = screens(env, 1), screens(env, 2), screens(env, 1)
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)  # by the sticky actions alone
+
+
+def test_a_quarter_of_ataris_frames_repeat_the_last_action():
+    env = EnvRecipe("ALE/Pong-v5", {"obs_type": "ram", "frameskip": 1}).make()
+    env.reset(seed=0)
+    kept = []
+    for _ in range(2000):
+        before = env.unwrapped.ale.held
+        env.step(3 if before[0] == env.unwrapped._action_set[2] else 2)
+        kept.append(env.unwrapped.ale.held == before)
+    assert np.mean(kept) == pytest.approx(0.25, abs=0.03)
+
+
+def test_ales_vector_env_shows_what_the_presets_wrappers_show():
+    recipe = build_recipe(compose_job(["experiment=atari", "env.num_envs=1"]).config())
+    wrappers = [{**recipe.wrappers[0], "noop_max": 0}]
+    kwargs = {**recipe.kwargs, "repeat_action_probability": 0.0}
+    recipe, shown = replace(recipe, wrappers=wrappers, kwargs=kwargs), []
+    specs = inspect_env(recipe)
+    for form in "sync", "native":
+        with closing(make_envs(replace(recipe, vectorization=form), *specs)) as envs:
+            envs.reset(0)
+            steps = [envs.step(np.array([t % 6])) for t in range(100)]
+        shown.append((steps[-1].observations["obs"].astype(int), [s.rewards[0] for s in steps]))
+    assert np.abs(shown[0][0] - shown[1][0]).mean() < 0.5
+    assert shown[0][1] == shown[1][1]
+    assert min(shown[0][1]) == -1
+
+
+def test_envpool_trains_repeatably(train):
+    settings = "env.vectorization=envpool", "env.frame_stack=2"
+    first, second, other = (train(*settings, f"seed={seed}")[1] for seed in (1, 1, 2))
+    assert first["updates"] > 0
+    assert same_weights(first["run_dir"], second["run_dir"])
+    assert not same_weights(first["run_dir"], other["run_dir"])
+    with pytest.raises(UserError, match="none of EnvPool's envs"):
+        train("env.vectorization=envpool", "env.id=tests.toys:ToyCounter-v0")
+
+
+def test_an_env_that_needs_box2d_says_where_it_is_missing(train, monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("gymnasium.envs.box2d")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "Box2D", None)
+    with pytest.raises(UserError, match="ARM Linux"):
+        train("env.id=LunarLander-v3")
