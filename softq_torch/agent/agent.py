@@ -18,7 +18,7 @@ from softq_torch.priors.basic import Percept, Prior
 from softq_torch.priors.traced import TracedPrior
 from softq_torch.support.components import construct
 
-_NEAREST_KNEE = 4.0
+_NEAREST_KNEE = 2.0
 
 
 @dataclass(frozen=True)
@@ -124,12 +124,12 @@ class Agent(nn.Module):
         if advantages.slopes is None:
             return self.head.q(advantages, value, self.scales), advantages.log_prior, None
         excess, slopes = self.stretch(value, VALUES)
-        q = self.head.q(advantages, value + excess, self.scales)
-        # An action that the policy shuns trains its own output alone, or its fine would drag V
-        # along. This scales gradients, and changes no value.
+        # An action that the policy shuns does not train V, or its fine would drag V along. This
+        # scales gradients, and changes no value.
         logits = self.head.logits(advantages.values, self.tau, advantages.log_prior).detach()
-        shunned, common = 1 - (logits - logits.amax(-1, keepdim=True)).exp(), q - advantages.values
-        q = q - shunned * (common - common.detach())
+        share, value = (logits - logits.amax(-1, keepdim=True)).exp(), value + excess
+        value = value.detach() + share * (value - value.detach())
+        q = self.head.q(advantages, value, self.scales)
         return q, advantages.log_prior, torch.maximum(advantages.slopes, slopes) ** -2
 
     def preferences(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:

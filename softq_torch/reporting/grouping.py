@@ -110,4 +110,6 @@ def _env_name(settings: Mapping[str, str]) -> str:
 
 def _names_env(key: str) -> bool:
     """Say whether a key makes another task, whose scores are on another scale."""
-    return key in ("env.id", "env.max_episode_steps") or key.startswith("env.kwargs.")
+    return key in ("env.id", "env.max_episode_steps") or key.startswith(
+        ("env.kwargs.", "eval.env_kwargs.")
+    )

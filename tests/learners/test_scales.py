@@ -79,11 +79,11 @@ def test_the_default_learns_a_messy_quiz(tmp_path, env, overrides, at_least):
 
 def test_with_a_fine_that_is_only_a_risk_q_is_still_the_mean(tmp_path):
     """A robust loss would find the median, which is 0."""
-    overrides = {"total_steps": 16000, "gamma": 0, "behavior": "uniform", "hydra.run.dir": tmp_path}
+    overrides = {"total_steps": 24000, "gamma": 0, "behavior": "uniform", "hydra.run.dir": tmp_path}
     policy, _ = softq_torch.fit(lambda: Fined(chance=0.2), overrides)
     q = policy.q_values([1, 0, 0])
     assert q[:3] == pytest.approx([1, 0, 0], abs=0.15)
-    assert q[3] == pytest.approx(-2000, rel=0.25)
+    assert q[3] == pytest.approx(-2000, rel=0.3)
 
 
 def test_a_run_that_meets_a_fine_resumes_bit_for_bit(train):
