@@ -93,7 +93,9 @@ for _operation in (
     aten.arange.default,
 ):
     _library.impl(_operation, _factory(_operation), "PrivateUse1")
-_library.impl("_copy_from", lambda source, target, *_: target.copy_(source), "PrivateUse1")
+_library.impl(
+    "_copy_from", lambda source, target, *_: target.inner.copy_(_on_the_cpu(source)), "PrivateUse1"
+)
 
 
 if __name__ == "__main__":

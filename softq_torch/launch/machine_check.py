@@ -128,7 +128,8 @@ def _train_and_resume(device: torch.device) -> str:
     statuses, best = (first["status"], result["status"]), max(e["mean"] for e in result["evals"])
     if statuses != ("interrupted", "finished") or result["device"].partition(":")[0] != device.type:
         _fail(f"the runs ended as {' and '.join(statuses)}, on {result['device']}")
-    verdict = f"CartPole reached {best:.0f}, at {result['steps'] / result['train_seconds']:,.0f} steps a second"
+    speed = result["steps"] / result["train_seconds"]
+    verdict = f"CartPole reached {best:.0f}, at {speed:,.0f} steps a second"
     return verdict if best >= _LEARNED_RETURN else _fail(verdict)
 
 
