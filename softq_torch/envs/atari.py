@@ -18,9 +18,9 @@ class SeededWithNoReload(gym.Wrapper):
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
-        self._atari: Any = env.unwrapped
-        ale = self._atari.ale
-        self._atari.ale = self._sticky = _Sticky(ale, ale.getFloat("repeat_action_probability"))
+        atari: Any = env.unwrapped
+        self._atari, ale = atari, atari.ale
+        atari.ale = self._sticky = _Sticky(ale, ale.getFloat("repeat_action_probability"))
         ale.setFloat("repeat_action_probability", 0.0)
         env.reset(seed=0)
         self._loaded = ale.cloneState(include_rng=True)

@@ -120,10 +120,10 @@ class Optimizer:
         self._mean.lerp_(gradient, 1 - _BETAS[0])
         vectors = self.weights, self._mean, gradient
         others, *batches = zip(*(v.split_with_sizes(self._sizes) for v in vectors), strict=True)
-        self._adam(*others, rate=rates[1])
+        self._adam(rates[1], *others)
         for (count, rows, columns), batch in zip(self._shapes, batches, strict=True):
             unpadded = (part.view(count, -1)[:, : rows * columns] for part in batch)
-            self._muon(*(part.view(count, rows, columns) for part in unpadded), rate=rates[0])
+            self._muon(rates[0], *(part.view(count, rows, columns) for part in unpadded))
         return norm
 
     def packed(self, vector: Tensor) -> Tensor:
@@ -143,11 +143,11 @@ class Optimizer:
     def _vectors(self) -> dict[str, Tensor]:
         return {"weights": self.weights, "mean": self._mean, "mean_square": self._mean_square}
 
-    def _adam(self, weights: Tensor, mean: Tensor, gradient: Tensor, rate: Tensor) -> None:
+    def _adam(self, rate: Tensor, weights: Tensor, mean: Tensor, gradient: Tensor) -> None:
         self._mean_square.lerp_(gradient.square(), 1 - _BETAS[1])
         weights.addcdiv_(mean, self._mean_square.sqrt().add_(_EPSILON).div_(-rate))
 
-    def _muon(self, weights: Tensor, mean: Tensor, gradient: Tensor, rate: Tensor) -> None:
+    def _muon(self, rate: Tensor, weights: Tensor, mean: Tensor, gradient: Tensor) -> None:
         direction = orthogonalize(gradient.lerp(mean, _BETAS[0]), self._dtype)  # Nesterov's
         size = _MUON_STEP_SIZE * max(weights.shape[1:]) ** 0.5
         weights.addcmul_(direction.float(), rate, value=-size)

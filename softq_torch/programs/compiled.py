@@ -58,7 +58,7 @@ def compile_in_process(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
     module = _OfWholeStorages(tape)
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         graph = make_fx(module, tracing_mode="fake")(*module.storages)
-        return partial(_inductor.compile(graph, module.storages), *module.storages)  # type: ignore[operator]
+        return partial(_inductor.compile(graph, [*module.storages]), *module.storages)
 
 
 class _OfWholeStorages(nn.Module):
