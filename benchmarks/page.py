@@ -9,8 +9,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import geometric_mean, mean, median
 
-import numpy as np
-
 from benchmarks.learning import records
 from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
@@ -58,10 +56,20 @@ def first_run() -> Rows:
 
 
 def one_default() -> Rows:
+    yield "task", "threshold", "above it", "final return of each seed", "runs with a warning"
     tasks = {env_id: records.read("one_default", env_id=env_id) for env_id in THRESHOLDS}
-    for scale in REWARD_SCALES:
-        tasks[f"CartPole-v1, rewards ×{scale}"] = records.read("reward_scale", name=f"×{scale}")
-    return _reliability(tasks)
+    for name, runs in (tasks | {"`experiment=lunarlander`": records.read("lunarlander")}).items():
+        threshold, scores = THRESHOLDS[runs[0]["env_id"]], finals(runs)
+        above = f"{sum(score >= threshold for score in scores)} of {len(runs)}"
+        warned = sum("warnings" in run for run in runs)
+        yield name, f"{threshold:.0f}", above, listed(scores), str(warned)
+
+
+def reward_scale() -> Rows:
+    names = (f"×{scale}" for scale in REWARD_SCALES)
+    return _reliability(
+        {f"CartPole-v1, rewards {n}": records.read("reward_scale", name=n) for n in names}
+    )
 
 
 def levers() -> Rows:
@@ -84,11 +92,19 @@ def _reliability(tasks: Mapping[str, Sequence[Record]]) -> Rows:
 
 
 def time_to_solve() -> Rows:
-    yield "task", *TRAINERS
-    medians: dict[str, list[float]] = {name: [] for name in TRAINERS}
-    for env_id in THRESHOLDS:
+    return _times(["softq_torch", "release", *TRAINERS[1:]], list(THRESHOLDS))
+
+
+def warm() -> Rows:
+    return _times(["warm", "rejax PQN"], list(THRESHOLDS)[:3])
+
+
+def _times(names: Sequence[str], env_ids: Sequence[str]) -> Rows:
+    yield "task", *names
+    medians: dict[str, list[float]] = {name: [] for name in names}
+    for env_id in env_ids:
         cells = []
-        for name in TRAINERS:
+        for name in names:
             runs = records.read("time_to_solve", name=name, env_id=env_id)
             seconds, steps, solved = zip(*map(cost, runs), strict=True)
             medians[name].append(median(seconds))
@@ -97,7 +113,7 @@ def time_to_solve() -> Rows:
         yield env_id, *cells
     means = [geometric_mean(values) for values in medians.values()]
     yield "geometric mean", *(f"**{value:.1f} s**" for value in means)
-    yield "times ours", "", *(f"**{value / means[0]:.1f}**" for value in means[1:])
+    yield "times the first", "", *(f"**{value / means[0]:.2f}**" for value in means[1:])
 
 
 def ablation() -> Rows:
@@ -127,44 +143,38 @@ def pixels() -> Rows:
         yield f"`{row}`", f"**{mean(finals(runs)):.1f}**", listed(finals(runs), 1), f"{seconds:.0f}"
 
 
-def flatness() -> Rows:
-    runs = records.read("minatar")
-    yield "at step", *(f"{step // 1000:,}k" for step in _stretch_ends(runs[0]))
-    paces = 1e6 / np.median([run["steps_per_second"] for run in runs], axis=0)
-    yield "µs a step since the last column", *(f"{pace:.0f}" for pace in paces)
-    sizes = np.array([run["megabytes"] for run in runs])
-    growth = np.median(sizes - sizes[:, :1], axis=0)
-    yield "MB gained since the first column", *(f"{size:.0f}" for size in growth)
+def turns() -> Rows:
+    yield "run", "CPU µs a step", "the release's", "speed against it"
+    for case, runs in _speed("turns").items():
+        released = runs.pop("release")["microseconds"]
+        for name, run in runs.items():
+            yield (
+                f"{case}, {name}",
+                f"{run['microseconds']:.0f}",
+                f"{released:.0f}",
+                f"**{run['ratio']:.2f}×**",
+            )
+
+
+def limit() -> Rows:
+    cases = _speed("limit")
+    yield "µs a step", *cases
+    for row in next(iter(cases.values())):
+        yield row, *(f"{case[row]:g}" for case in cases.values())
+
+
+def pong() -> Rows:
+    [run] = records.read("pong")
+    yield "steps", *(f"{entry['step'] // 1000:,}k" for entry in run["evals"])
+    yield "return", *(f"{entry['mean']:.1f}" for entry in run["evals"])
+
+
+def _speed(name: str) -> Record:
+    return json.loads((Path(__file__).parent / f"speed/results/{name}.json").read_text())
 
 
 def _stretch_ends(run: Record) -> range:
     return range(STRETCH_STEPS, run["steps"] + 1, STRETCH_STEPS)
-
-
-def overhead() -> Rows:
-    cases = _overhead("default", "minatar")
-    yield "", "default, CartPole", "`experiment=minatar`, Breakout"
-    for part in cases[0]["shares"]:
-        yield f"share of time: {part}", *(f"{case['shares'][part]:.0%}" for case in cases)
-    times = [case["milliseconds"] for case in cases]
-    yield "update, and bare step", *(f"{t['update']:.2f} ms, {t['bare']:.2f} ms" for t in times)
-    yield "their ratio", *(f"**{t['update'] / t['bare']:.2f}**" for t in times)
-    loops = [case["loop_milliseconds"] for case in cases]
-    plain, *paths = loops[0]
-    for path in paths:
-        yield f"speed with `{path}`", *(f"{loop[plain] / loop[path]:.2f}×" for loop in loops)
-
-
-def minatar_speed() -> Rows:
-    yield "steps a second", *TRAINERS[:2], "ratio"
-    for game, rates in _overhead("steps_per_second")[0].items():
-        ours, theirs = rates.values()
-        yield game, f"{ours:,}", f"{theirs:,}", f"**{ours / theirs:.1f}**"
-
-
-def _overhead(*names: str) -> list[Record]:
-    measured = json.loads((Path(__file__).parent / "speed/results/overhead.json").read_text())
-    return [measured[name] for name in names]
 
 
 def markdown(rows: Rows) -> str:
@@ -216,9 +226,11 @@ if __name__ == "__main__":
         levers,
         minatar,
         pixels,
-        minatar_speed,
-        overhead,
-        flatness,
+        reward_scale,
+        warm,
+        turns,
+        limit,
+        pong,
     ):
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)

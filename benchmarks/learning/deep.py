@@ -175,6 +175,19 @@ def minatar() -> Iterator[Run]:
         yield Run("softq_torch", env_id, seed, partial(train_watched, overrides))
 
 
+def pong() -> Iterator[Run]:
+    def start(env_id: str, seed: int, folder: Path) -> Result:
+        arguments = [
+            "experiment=atari",
+            "precision=fp32",
+            f"seed={seed}",
+            f"hydra.run.dir={folder}",
+        ]
+        return softq_torch.fit(env_id, arguments)[1]
+
+    yield Run("softq_torch", "ALE/Pong-v5", 1, start)
+
+
 def pixels() -> Iterator[Run]:
     for seed, row in product(THREE_SEEDS, PIXEL_ABLATIONS):
         overrides = ["experiment=minatar", row, "total_steps=1e5", "eval.episodes=100"]
@@ -193,6 +206,7 @@ SUITES = {
         ablation,
         minatar,
         pixels,
+        pong,
     )
 }
 

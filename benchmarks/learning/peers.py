@@ -6,7 +6,6 @@ python -m benchmarks.learning.peers dqn CartPole-v1 --seed 1 [--stop-when-solved
 import argparse
 import json
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +17,10 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from benchmarks.learning.tasks import EVAL_EPISODES, EVAL_EVERY_STEPS, solving_evaluation
-from softq_torch.agent.agent import Agent
 
 SETTINGS = yaml.safe_load(Path(__file__).with_name("peers.yaml").read_text())
 
@@ -81,29 +78,6 @@ def build(algorithm: str, env_id: str, seed: int) -> tuple[BaseAlgorithm, int]:
         settings[key] = LinearSchedule(settings[key], 0.0, 1.0)
     peer = {"dqn": DQN, "ppo": PPO}[algorithm]
     return peer("MlpPolicy", envs, seed=seed, device="cpu", **settings), total_steps
-
-
-class OurHiddenLayers(BaseFeaturesExtractor):
-    """A softq_torch agent's network up to its last layer, which the peer supplies."""
-
-    def __init__(self, observation_space: gym.Space, blueprint: dict[str, Any]) -> None:
-        agent: Any = Agent(blueprint)
-        super().__init__(observation_space, agent.network.mlp.output.in_features)
-        agent.network.mlp.output = torch.nn.Identity()
-        self.inputs, self.network = agent.inputs, agent.network
-
-    def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        return self.network(self.inputs({"obs": observations}))
-
-
-def minatar_dqn(env_id: str, blueprint: Mapping[str, Any]) -> DQN:
-    """Return DQN with the published MinAtar settings (Daley et al. 2025) and our network."""
-    network = {
-        "features_extractor_class": OurHiddenLayers,
-        "features_extractor_kwargs": {"blueprint": blueprint},
-        "net_arch": [],
-    }
-    return DQN("MlpPolicy", env_id, policy_kwargs=network, device="cpu", **SETTINGS["minatar_dqn"])
 
 
 def run(algorithm: str, env_id: str, seed: int, stop_when_solved: bool) -> dict[str, Any]:

@@ -30,8 +30,3 @@ ppo:
   LunarLander-v3:
     {n_timesteps: 1000000, n_envs: 16, n_steps: 1024, batch_size: 64, gae_lambda: 0.98,
      gamma: 0.999, n_epochs: 4, ent_coef: 0.01}
-# For its speed alone, so ε is at its final value from the start.
-minatar_dqn:
-  {learning_rate: 0.00025, batch_size: 32, buffer_size: 100000, learning_starts: 1000,
-   train_freq: 4, target_update_interval: 1000, exploration_initial_eps: 0.01,
-   exploration_final_eps: 0.01}
