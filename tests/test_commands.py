@@ -18,10 +18,15 @@ from PIL import Image
 from tests.helpers import brief, checkpoint, run, start, toy
 
 
+def complaints(stderr):
+    """So brief a run may be told that it has not learned."""
+    return [line for line in stderr.splitlines() if "of random actions" not in line]
+
+
 def test_train_evaluate_and_export_in_a_folder_with_an_awkward_name(tmp_path):
     folder = tmp_path / "my rün's lr=1 (2)"
     trained = run("train", *brief(f"hydra.run.dir={folder}"), cwd=tmp_path)
-    assert (trained.returncode, trained.stderr) == (0, "")
+    assert (trained.returncode, complaints(trained.stderr)) == (0, [])
     assert shlex.split(trained.stdout.splitlines()[-1])[-3:] == [
         "tensorboard",
         "--logdir",
@@ -75,7 +80,7 @@ def test_an_error_in_the_users_code_keeps_its_traceback(tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_to_the_process_group_saves_the_run_and_prints_how_to_resume(tmp_path, number):
     folder = tmp_path / "a run"
-    overrides = "total_steps=1e9", "env.vectorization=subprocess", "eval.every_steps=100"
+    overrides = "total_steps=9e5", "env.vectorization=subprocess", "eval.every_steps=100"
     with start(
         "train", *brief(*overrides, f"hydra.run.dir={folder}"), start_new_session=True
     ) as process:
@@ -96,7 +101,7 @@ def test_a_signal_to_the_process_group_saves_the_run_and_prints_how_to_resume(tm
     printed = shlex.split(out.splitlines()[-1])
     assert printed[:4] == ["Resume:", "python", "-m", "softq_torch.train"]
     resumed = run("train", *printed[4:], f"total_steps={result['steps'] + 50}", cwd=tmp_path)
-    assert (resumed.returncode, resumed.stderr) == (0, "")
+    assert (resumed.returncode, complaints(resumed.stderr)) == (0, [])
     assert list(tmp_path.iterdir()) == [folder]
 
 
@@ -105,7 +110,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     termios.tcsetwinsize(theirs, (24, 140))
     command = [sys.executable, "-m", "softq_torch.train", *brief("log.every_steps=100")]
     subprocess.run(command, stderr=theirs, stdout=subprocess.DEVNULL, cwd=tmp_path, check=True)
-    last_bar = os.read(ours, 2**16).decode().split("\r")[-2]
+    last_bar = complaints(os.read(ours, 2**16).decode().replace("\r\n", "\n").strip())[-1]
     os.close(ours)
     os.close(theirs)
     assert all(part in last_bar for part in ("100%", "<00:00", "steps/s", "return", "evaluation"))

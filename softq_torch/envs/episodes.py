@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -18,7 +19,8 @@ LONGEST_RECORD = 200_000
 # The observation, the reward, terminated, truncated, and at an episode's end its is_success.
 StepResult = tuple[Observations, float, bool, bool, bool | None]
 
-_in_use: set[int] = set()
+# By the identity of the env, which its user keeps alive.
+_in_use: "WeakValueDictionary[int, ReplayableEpisodes]" = WeakValueDictionary()
 
 
 class ReplayableEpisodes:
@@ -42,7 +44,7 @@ class ReplayableEpisodes:
                 f"{recipe.id} gave an env that is already in use. Make a new one at each call, or "
                 "give the one env itself to softq_torch.fit."
             )
-        _in_use.add(self._identity)
+        _in_use[self._identity] = self
         self._reader = Reader(self.env, observations, actions, recipe.action_mask == "auto")
         self._table = actions.table.tolist() if actions.table.ndim == 1 else actions.table
         self._copies_actions = actions.table.ndim > 1
@@ -84,7 +86,7 @@ class ReplayableEpisodes:
         return arrays, reward, terminated, truncated, success
 
     def close(self) -> None:
-        _in_use.discard(self._identity)
+        _in_use.pop(self._identity, None)
         self.env.close()
 
     def limit_episodes(self, quotas: Mapping[int, int]) -> None:

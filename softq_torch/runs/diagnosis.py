@@ -97,7 +97,8 @@ def _of_scores(
     elif gain <= 2 * error:
         yield (
             f"The return, {last['mean']:.4g}, is no better than the {random['mean']:.4g} of random "
-            "actions. Try a larger total_steps; env.frame_stack=4 if one observation does not "
+            f"actions, given a standard error of {error:.2g}. "
+            "Try a larger total_steps; env.frame_stack=4 if one observation does not "
             "show the whole state; or a lower gamma if actions have no later effects."
         )
 

@@ -11,8 +11,12 @@ def migrated(checkpoint: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_1(checkpoint: dict[str, Any]) -> None:
     # It knew masks by one name alone, and only from the first reset on.
-    source = checkpoint["policy"]["blueprint"]["observations"]["mask_source"]
+    observations, env = (
+        checkpoint["policy"]["blueprint"]["observations"],
+        checkpoint["config"]["env"],
+    )
     places = {"observation": "obs.action_mask", "info": "info.action_mask", None: "off"}
-    checkpoint["config"]["env"]["action_mask"] = places[source]
+    env["action_mask"] = places[observations["mask_source"]]
+    observations["frames"] = env["frame_stack"]
     if result := checkpoint.get("training", {}).get("finished_result"):
         result |= {"device": None, "warnings": []}

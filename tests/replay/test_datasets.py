@@ -60,7 +60,7 @@ def test_episodes_are_laid_out_with_filler_and_an_unflagged_end_is_a_truncation(
         ({"observations": np.zeros((8, 2))}, r"has shape \[1\]"),
         ({"observations": np.array([{}] * 8)}, "Python objects"),
         ({"behavior_log_prob": np.full(5, 0.5)}, "logarithms"),
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 99}, "newer"),
     ],
 )
 def test_bad_data_is_explained(train, data, changes, message):
