@@ -101,19 +101,19 @@ def warm() -> Rows:
 
 def _times(names: Sequence[str], env_ids: Sequence[str]) -> Rows:
     yield "task", *names
-    medians: dict[str, list[float]] = {name: [] for name in names}
+    medians: dict[str, dict[str, float]] = {name: {} for name in names}
     for env_id in env_ids:
-        cells = []
+        cells = dict.fromkeys(names, "not run")
         for name in names:
-            runs = records.read("time_to_solve", name=name, env_id=env_id)
-            seconds, steps, solved = zip(*map(cost, runs), strict=True)
-            medians[name].append(median(seconds))
-            typical = f"{median(seconds):.1f} s, {median(steps) / 1000:.0f}k"
-            cells.append(f"{typical}, {sum(solved)} of {len(runs)}")
-        yield env_id, *cells
-    means = [geometric_mean(values) for values in medians.values()]
-    yield "geometric mean", *(f"**{value:.1f} s**" for value in means)
-    yield "times the first", "", *(f"**{value / means[0]:.2f}**" for value in means[1:])
+            if runs := records.read("time_to_solve", name=name, env_id=env_id):
+                seconds, steps, solved = zip(*map(cost, runs), strict=True)
+                medians[name][env_id] = median(seconds)
+                typical = f"{median(seconds):.1f} s, {median(steps) / 1000:.0f}k"
+                cells[name] = f"{typical}, {sum(solved)} of {len(runs)}"
+        yield env_id, *cells.values()
+    first, *others = medians.values()
+    ratios = (geometric_mean(own[task] / first[task] for task in own) for own in others)
+    yield "times the first, as a geometric mean", "", *(f"**{ratio:.2f}**" for ratio in ratios)
 
 
 def ablation() -> Rows:
@@ -192,6 +192,7 @@ def draw_time_to_solve() -> None:
             ]
             for name in TRAINERS
         }
+        groups = {name: curves for name, curves in groups.items() if curves}
         labels = {"title": env_id, "x_label": "Seconds of training", "y_label": "Greedy return"}
         draw_curves(axes, groups, log_x=True, log_y=False, trim=MEDIAN, **labels)
         axes.axhline(threshold, color="grey", linewidth=0.8, linestyle="--")
