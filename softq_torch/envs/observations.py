@@ -38,6 +38,10 @@ class Leaf:
     def name(self) -> str:
         return ".".join(["obs", *map(str, self.path)])
 
+    @cached_property
+    def _dtype(self) -> np.dtype:
+        return np.dtype(self.dtype)
+
     def pick(self, observation: Any) -> Any:
         try:
             for key in self.path:
@@ -48,6 +52,8 @@ class Leaf:
 
     def convert(self, given: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """Return a copy in this leaf's dtype, since an env may reuse its arrays."""
+        if type(given) is np.ndarray and given.shape == shape and given.dtype == self._dtype:
+            return given.copy()
         try:
             values = np.array(given)
             if values.dtype.kind not in "biuf":

@@ -98,7 +98,7 @@ class SequenceUpdate:
             loss = loss + prior_loss
         return loss, q.detach(), None if log_prior is None else log_prior.detach()
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def metrics(self) -> dict[str, float]:
         if self._latest is None:
             return {}
