@@ -4,7 +4,6 @@ total_steps: 60_000
 gamma: 0.99
 env:
   id: Acrobot-v1
-  num_envs: 32
 network:
   hidden_sizes: [64, 64]
 learner:

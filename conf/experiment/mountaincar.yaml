@@ -4,7 +4,6 @@ total_steps: 100_000
 gamma: 0.98
 env:
   id: MountainCar-v0
-  num_envs: 32
 network:
   hidden_sizes: [64, 64]
 behavior:
