@@ -190,7 +190,7 @@ def draw_time_to_solve() -> None:
                 _curve(run, "train_seconds")
                 for run in records.read("time_to_solve", name=name, env_id=env_id)
             ]
-            for name in TRAINERS
+            for name in (TRAINERS[0], *TRAINERS[:0:-1])  # DQN last, or its absence shifts colours
         }
         groups = {name: curves for name, curves in groups.items() if curves}
         labels = {"title": env_id, "x_label": "Seconds of training", "y_label": "Greedy return"}
