@@ -10,6 +10,7 @@ import numpy as np
 
 from softq_torch.envs import masks
 from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.codes import with_codes
 from softq_torch.envs.foreign import NEW_API, explain_old_api
 from softq_torch.envs.observations import Leaf, ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
@@ -30,7 +31,7 @@ def inspect_env(recipe: EnvRecipe) -> Specs:
         seen: list[Any] = []
         try:
             place = _play(env, recipe, actions, seen)
-            leaves = tuple(_wide_enough(leaf, seen) for leaf in spec.leaves)
+            leaves = tuple(with_codes(_wide_enough(leaf, seen), env, seen) for leaf in spec.leaves)
         except BadValueError as error:
             raise error.located(recipe.id, f"step {max(len(seen) - 1, 0)}") from None
     source, name = place or (None, spec.mask_name)

@@ -15,6 +15,8 @@ from softq_torch.errors import BadValueError, UserError
 log = logging.getLogger(__name__)
 
 MASK = "action_mask"
+# Beside an observation's arrays: a memory's state before it was seen, and the state after.
+MEMORY, RECALLED = "state", "recalled"
 Observations = dict[str, np.ndarray]
 
 _MEND = "Correct the space, or what the env returns."
@@ -33,6 +35,9 @@ class Leaf:
     spatial_axes: tuple[int, ...] = ()  # of an image; the other axes are channels
     is_table: bool = False  # it has an image's shape, but its entries have scales of their own
     has_background: bool = False  # an image from which the mean image is taken away
+    first_code: int = 0  # of a Box of small whole numbers
+    code_counts: tuple[int, ...] = ()  # of such a Box: one for all, or along its last axis
+    is_board: bool = False  # those numbers are read as categories
 
     @cached_property
     def name(self) -> str:
@@ -41,6 +46,14 @@ class Leaf:
     @cached_property
     def _dtype(self) -> np.dtype:
         return np.dtype(self.dtype)
+
+    @property
+    def compact_dtype(self) -> str:
+        """The smallest that holds every valid value."""
+        if self.kind == "categorical":
+            ends = np.min_scalar_type(int(min(self.low))), np.min_scalar_type(int(max(self.high)))
+            return str(np.promote_types(*ends))
+        return "int8" if self.is_board and self.dtype == "float32" else self.dtype
 
     def pick(self, observation: Any) -> Any:
         try:
@@ -89,6 +102,13 @@ class Leaf:
                     f"{self.low[entry]} to {self.high[entry]}",
                     "Correct the space's start and size, or make it a Box.",
                     env,
+                )
+        elif self.is_board and self.dtype != "uint8":
+            if (changed := batch.clip(-128, 127).round() != batch).any():
+                raise BadValueError(
+                    f"{batch[changed][0]} in '{self.name}', which is read as small codes",
+                    "If it holds amounts, set network.read_as=vector.",
+                    np.argwhere(changed)[0][0],
                 )
         elif batch.dtype.kind == "f":
             require_finite(batch, f"observation ('{self.name}')")

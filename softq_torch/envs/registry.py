@@ -62,6 +62,13 @@ def adapt(env: gym.Env, spec: EnvSpec) -> gym.Env:
     return _FreshStickyAction(env) if spec.namespace == "MinAtar" else env
 
 
+def code_counts(env: gym.Env) -> tuple[int, ...]:
+    """Return how many codes each channel of a known suite's grid has, where its space says 256."""
+    if any(base.__name__ == "MiniGridEnv" for base in type(env.unwrapped).__mro__):
+        return 11, 6, 4  # objects, colours, and a door's state or the agent's direction
+    return ()
+
+
 def is_atari(spec: EnvSpec) -> bool:
     return spec.entry_point == "ale_py.env:AtariEnv"
 

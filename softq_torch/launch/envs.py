@@ -8,6 +8,7 @@ import gymnasium as gym
 from softq_torch.agent.agent import Agent
 from softq_torch.config.schema import Config
 from softq_torch.envs.inspection import inspect_env
+from softq_torch.envs.observations import ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.agents import require_same_spaces
@@ -16,6 +17,12 @@ from softq_torch.runs.evaluation import EvaluationSettings, Evaluator
 
 def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) -> EnvRecipe | None:
     return EnvRecipe(**config.env.model_dump(), factory=factory) if config.env.id else None
+
+
+def _read_as_the_agent_does(spec: ObservationSpec, agent: Agent) -> ObservationSpec:
+    """Only a board's values must be small whole numbers."""
+    pairs = zip(spec.leaves, agent.observations.leaves, strict=True)
+    return replace(spec, leaves=tuple(replace(own, is_board=its.is_board) for own, its in pairs))
 
 
 def build_evaluator(
@@ -32,6 +39,7 @@ def build_evaluator(
         recipe = replace(recipe, kwargs={**recipe.kwargs, **chosen.env_kwargs})
         specs = inspect_env(recipe)
         require_same_spaces(agent.blueprint, specs, owner or "With eval.env_kwargs, the policy")
+        specs = _read_as_the_agent_does(specs[0], agent), specs[1]
     settings = EvaluationSettings(
         chosen.episodes, chosen.greedy, chosen.epsilon, chosen.max_episode_steps
     )

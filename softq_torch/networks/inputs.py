@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -67,6 +68,39 @@ class CategoricalInput(nn.Module):
         return zeros.scatter(1, positions, 1.0)
 
 
+class BoardInput(nn.Module):
+    """One-hot codes: channels of an image, or side by side.
+
+    A number beyond the expected codes shows as the nearest one, stronger the further it is.
+    """
+
+    last: Tensor
+    offsets: Tensor
+
+    def __init__(self, leaf: Leaf) -> None:
+        super().__init__()
+        self._first = leaf.first_code
+        self._layout = _ImageLayout(leaf) if leaf.kind == "image" else None
+        counts: np.ndarray
+        if self._layout:
+            channels, *sides = self._layout.shape
+            counts = np.full((channels, 1, 1), max(leaf.code_counts))
+        else:
+            sides, counts = [], np.broadcast_to(leaf.code_counts, leaf.shape or (1,)).ravel()
+        self.shape = (int(counts.sum()), *sides)
+        offsets = counts.cumsum(0) - counts
+        self.register_buffer("last", torch.tensor(counts - 1).float(), persistent=False)
+        self.register_buffer("offsets", torch.tensor(offsets), persistent=False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        values = self._layout(values) if self._layout else values.reshape(-1, len(self.last))
+        values = values.float() - self._first
+        codes = torch.minimum(values.clamp_min(0), self.last)
+        strengths = 1 + (1 + (values - codes).abs()).log()
+        zeros = torch.zeros(values.shape[0], *self.shape, device=values.device)
+        return zeros.scatter_(1, codes.long() + self.offsets, strengths)
+
+
 class ImageInput(nn.Module):
     """Puts channels first, and divides each by its peak once :meth:`calibrate` has been called."""
 
@@ -117,6 +151,8 @@ def _with_tails(values: Tensor, near: Tensor) -> Tensor:
 def _input_for(leaf: Leaf, tails: bool) -> nn.Module:
     if leaf.kind == "categorical":
         return CategoricalInput(leaf)
+    if leaf.is_board:
+        return BoardInput(leaf)
     return (VectorInput if leaf.kind == "vector" or leaf.is_table else ImageInput)(leaf, tails)
 
 

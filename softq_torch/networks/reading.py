@@ -4,9 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+from softq_torch.envs.codes import MOST_CODES
 from softq_torch.envs.observations import Leaf, ObservationSpec
 from softq_torch.envs.pictures import spatial_axes
 from softq_torch.errors import UserError
+
+_CONVOLVED_SIDE = 8  # of a board
 
 
 def read_as(
@@ -33,15 +36,16 @@ def with_backgrounds(spec: ObservationSpec) -> ObservationSpec:
 
     def marked(leaf: Leaf) -> Leaf:
         side = min((leaf.shape[axis] for axis in leaf.spatial_axes), default=0)
-        return replace(
-            leaf, has_background=side >= 36 and leaf.dtype == "uint8" and not leaf.is_table
-        )
+        is_picture = not (leaf.is_table or leaf.is_board)
+        return replace(leaf, has_background=side >= 36 and leaf.dtype == "uint8" and is_picture)
 
     return replace(spec, leaves=tuple(map(marked, spec.leaves)))
 
 
 def describe(leaf: Leaf) -> str:
-    if leaf.kind == "image":
+    if leaf.is_board:
+        how = "a board of one-hot codes" + ", for convolutions" * (leaf.kind == "image")
+    elif leaf.kind == "image":
         height, width = (leaf.shape[axis] for axis in leaf.spatial_axes)
         channels = math.prod(leaf.shape) // (height * width)
         how = f"a {height}x{width} image of {channels} channel{'s' * (channels > 1)}"
@@ -54,6 +58,8 @@ def describe(leaf: Leaf) -> str:
 
 
 def _can_be(leaf: Leaf, choice: str) -> bool:
+    if choice == "categories":
+        return bool(leaf.code_counts) or leaf.kind == "categorical"
     is_box = leaf.kind != "categorical"
     return choice == "auto" or (is_box and (choice == "vector" or 2 <= len(leaf.shape) <= 4))
 
@@ -61,6 +67,12 @@ def _can_be(leaf: Leaf, choice: str) -> bool:
 def _read(leaf: Leaf, choice: str, keep_shapes: bool) -> Leaf:
     if not _can_be(leaf, choice):
         _refuse(choice, leaf)
+    wants_codes = choice == "categories" or (choice == "auto" and leaf.is_board and not keep_shapes)
+    if wants_codes and leaf.code_counts:
+        side = min((leaf.shape[axis] for axis in leaf.spatial_axes), default=0)
+        leaf = replace(leaf, is_board=True, is_table=False)
+        return leaf if side >= _CONVOLVED_SIDE else replace(leaf, kind="vector", spatial_axes=())
+    leaf = replace(leaf, is_board=False, first_code=0, code_counts=())
     if choice == "image":
         axes = spatial_axes(leaf.shape, any_size=True)
         return replace(leaf, kind="image", spatial_axes=axes, is_table=False)
@@ -72,6 +84,6 @@ def _read(leaf: Leaf, choice: str, keep_shapes: bool) -> Leaf:
 
 def _refuse(choice: str, leaf: Leaf) -> None:
     raise UserError(
-        f"network.read_as={choice} does not suit {describe(leaf)}. A vector needs a Box, and an "
-        "image a Box of two to four axes."
+        f"network.read_as={choice} does not suit {describe(leaf)}. A vector needs a Box, an "
+        f"image a Box of two to four axes, and categories up to {MOST_CODES} small whole numbers."
     )
