@@ -10,8 +10,8 @@ import softq_torch
 from softq_torch.agent.stretch import VALUES, Stretch
 from softq_torch.learners.scales.moments import Moments
 from softq_torch.learners.scales.outliers import RewardOutliers
-from tests.helpers import same_weights, stop_at
-from tests.quiz import BEST, Fined
+from tests.helpers import checkpoint, same_weights, stop_at
+from tests.quiz import BEST, Fined, Quiz
 
 NORMAL = np.random.default_rng(0).normal(5, 2, 4000)
 
@@ -91,3 +91,12 @@ def test_a_run_that_meets_a_fine_resumes_bit_for_bit(train):
     first = train(*settings, callback=stop_at(600))[1]["run_dir"]
     assert softq_torch.fit(None, {"resume": first})[0]._agent.stretch.on
     assert same_weights(first, train(*settings)[1]["run_dir"])
+
+
+def test_a_prize_that_comes_after_the_scales_were_frozen_resets_them(train):
+    class Late(Quiz):
+        def mark(self, action):
+            return 1.0 if self.age > 300 and self.asked == 7 and action == self.answer else -1e-4
+
+    result = train("total_steps=1500", env=Late)[1]
+    assert checkpoint(result["run_dir"])["policy"]["weights"]["value_gain"] == pytest.approx(0.15)

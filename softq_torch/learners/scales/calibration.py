@@ -15,6 +15,8 @@ from softq_torch.support.transfer import upload
 # Reward units per unit of the network's output, as multiples of the scale of returns.
 _VALUE_GAIN = 0.3
 _SHARED_ADVANTAGE_GAIN = 0.3
+_PRIZE_SHARE = 0.5
+_OUT_OF_REACH = 10.0  # a late reward this many times the scale resets it
 _ROWS_AT_ONCE = 256
 _MOST_ROWS = 100_000
 _OBSERVATIONS_TO_FOLLOW = 32
@@ -81,8 +83,13 @@ class Calibration:
         if self._agent.robust:
             observations, steps = buffer.read(start, stop)
             ended, valid = steps["terminated"] | steps["truncated"], steps["valid"]
-            self._watch_rewards(observations, steps["rewards"][valid], ended[valid])
+            fence = self._watch_rewards(observations, steps["rewards"][valid], ended[valid])
             self._follow_inputs(observations)
+            sizes = np.abs(steps["rewards"][valid])
+            largest = float(sizes[sizes < fence].max(initial=0))
+            if largest > _OUT_OF_REACH * self.return_scale:
+                self._sums["largest"] = largest
+                self.apply()
 
     def apply(self) -> None:
         """Write the output scales, and an automatic τ, to the agent."""
@@ -91,6 +98,8 @@ class Calibration:
             # With rare rewards most returns are near 0, but the values next to them are not.
             spread = (sums["squared_returns"] / sums["steps"]) ** 0.5
             self.return_scale = max(spread, sums["rewards"] / sums["rewarded"])
+            if agent.robust:  # nor are those next to a prize among many small costs
+                self.return_scale = max(self.return_scale, _PRIZE_SHARE * sums["largest"])
             self.reward_scale = max(sums["rewards"] / sums["steps"], 0.02 * self.return_scale)
         if agent.settings.scale_values and not agent.inherits_scales:
             agent.value_offset.fill_(sums.get("returns", 0) / max(sums.get("steps", 0), 1))
