@@ -34,7 +34,9 @@ network:
   head: auto  # Where V comes from: a separate network, a shared one, or plain Q with no V.
   normalize_observations: true  # Standardise vectors, and scale images by their peaks.
   scale_values: true  # Fit the scale of the network's outputs to the rewards.
-  read_as: auto  # Read a Box as a vector or an image. For a Dict, also {board: image}.
+  gate_inputs: true  # With a replay and 16 inputs or more, turn down those that do not help while the targets are mostly noise.
+  memory: false  # Also read traces of the episode's earlier observations and actions.
+  read_as: auto  # Read a Box as a vector, an image or categories. For a Dict, also {board: image}.
 
 dataset: null  # Logged steps to learn from, or to fill the replay with: .csv, .parquet, .hdf5, .npz or Minari.
 init_from: null  # A run's folder or a checkpoint, whose network, weights and scales a new run starts from.

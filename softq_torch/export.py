@@ -1,7 +1,7 @@
 """python -m softq_torch.export run=RUN_DIR to=policy.onnx"""
 
 from softq_torch.launch.arguments import Arguments, OutputPath, require_suffix, run_command
-from softq_torch.policies.onnx_export import OUTPUTS, export_onnx
+from softq_torch.policies.onnx_export import export_onnx
 from softq_torch.policies.policy import restore_agent
 from softq_torch.runs.checkpoints import read_checkpoint
 
@@ -17,8 +17,10 @@ class ExportArguments(Arguments):
 
 def export(arguments: ExportArguments) -> None:
     require_suffix("to", arguments.to, ".onnx")
-    inputs = export_onnx(restore_agent(read_checkpoint(arguments.run)["policy"]), arguments.to)
-    print(f"Wrote {arguments.to}. Inputs: {', '.join(inputs)}. Outputs: {', '.join(OUTPUTS)}.")
+    inputs, outputs = export_onnx(
+        restore_agent(read_checkpoint(arguments.run)["policy"]), arguments.to
+    )
+    print(f"Wrote {arguments.to}. Inputs: {', '.join(inputs)}. Outputs: {', '.join(outputs)}.")
 
 
 if __name__ == "__main__":

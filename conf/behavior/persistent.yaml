@@ -7,3 +7,4 @@ exponent: 1.9  # A hold of n steps has a chance proportional to n to the minus t
 max_hold: 100  # The longest hold, in steps.
 spread: 4.0  # Env number i has an ε proportional to i to this power. 0 makes them equal.
 search: true  # While nearly all episodes have the same return, half of the envs only explore.
+untried_share: 0.5  # With a replay, this share of the envs tries something else where its episode has been before.

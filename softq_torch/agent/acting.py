@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.observations import Observations
+from softq_torch.envs.observations import MEMORY, RECALLED, Observations
 from softq_torch.errors import DivergedError
 from softq_torch.programs.program import Mode, Program
 from softq_torch.support.transfer import upload
@@ -16,34 +16,53 @@ from softq_torch.support.transfer import upload
 def host_logits(agent: Agent, observations: Observations) -> np.ndarray:
     """Return :meth:`Agent.logits` as float64."""
     with torch.inference_mode():
-        return _on_the_host(agent.logits(upload(observations, agent.device)))
+        return on_the_host(agent.logits(upload(observations, agent.device)))
 
 
-class HostLogits:
-    """:func:`host_logits` for many batches of one size."""
+class Actor:
+    """Gives the policy's logits for ``count`` envs, and carries their memory from step to step."""
 
-    def __init__(self, agent: Agent, mode: Mode = Mode.TAPED) -> None:
-        self._agent = agent
+    def __init__(self, agent: Agent, count: int, mode: Mode = Mode.TAPED) -> None:
+        self._agent, self.count = agent, count
         self._names: list[str] = []
-        self._mode = mode if agent.is_recordable else Mode.EAGER
-        self._programs: dict[bool, Program] = {}
+        mode = mode if agent.is_recordable else Mode.EAGER
+        self._program = Program(self._logits, mode, "acting", agent.variant)
+        # Each holds one array, or none if the agent has no memory.
+        self.carried: Observations = {}
+        self.recalled: Observations = {}
+        if agent.state_size:
+            self.carried[MEMORY] = np.zeros((count, agent.state_size), np.float32)
 
-    def __call__(self, observations: Observations) -> np.ndarray:
-        agent = self._agent
-        self._names = self._names or list(observations)  # a restored batch may have another order
-        if agent.stretch.on not in self._programs:
-            self._programs[agent.stretch.on] = Program(self._logits, self._mode, "acting")
-        tensors = upload({name: observations[name] for name in self._names}, agent.device)
-        [logits] = self._programs[agent.stretch.on](*tensors.values())
+    def logits(self, observations: Observations) -> np.ndarray:
+        """The memory stays as it is until :meth:`advance`."""
+        arrays = observations | self.carried
+        if arrays.keys() != set(self._names):  # a restored batch may have another order
+            self._names = list(arrays)
+        tensors = upload({name: arrays[name] for name in self._names}, self._agent.device)
+        logits, recalled = self._program(*tensors.values())
         assert logits is not None
-        return _on_the_host(logits)
+        if recalled is not None:
+            self.recalled = {RECALLED: recalled.cpu().numpy().copy()}
+        return on_the_host(logits)
+
+    def advance(self, actions: np.ndarray, final: np.ndarray | bool = False) -> None:
+        """Remember the latest observations and these actions. After a final one, forget all."""
+        if self.carried:
+            self.carried = {MEMORY: self.recalled[RECALLED].copy()}
+            self.carried[MEMORY][:, -1] = actions + 1
+            self.forget(final)
+
+    def forget(self, envs: np.ndarray | bool = True) -> None:
+        for state in self.carried.values():
+            state[envs] = 0
 
     @torch.no_grad()
-    def _logits(self, *tensors: Tensor) -> list[Tensor]:
-        return [self._agent.logits(dict(zip(self._names, tensors, strict=True)))]
+    def _logits(self, *tensors: Tensor) -> list[Tensor | None]:
+        observations = self._agent.recall(dict(zip(self._names, tensors, strict=True)))
+        return [self._agent.logits(observations), observations.get(RECALLED)]
 
 
-def _on_the_host(logits: Tensor) -> np.ndarray:
+def on_the_host(logits: Tensor) -> np.ndarray:
     values = logits.cpu().numpy().astype(np.float64)
     if math.isnan(values.max()):
         raise DivergedError

@@ -3,22 +3,27 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.heads import Advantages, Scales, choose_head
+from softq_torch.agent.memory import ENCODED_WIDTH, Memory
 from softq_torch.agent.stretch import ADVANTAGES, VALUES, Stretch
 from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK, ObservationSpec
+from softq_torch.envs.observations import MASK, MEMORY, RECALLED, ObservationSpec
 from softq_torch.errors import UserError
-from softq_torch.networks.inputs import Features, Inputs
+from softq_torch.networks.inputs import Features, Inputs, shapes_of
+from softq_torch.networks.lookup import Lookup
 from softq_torch.priors.basic import Percept, Prior
 from softq_torch.priors.traced import TracedPrior
-from softq_torch.support.components import construct
+from softq_torch.support.components import construct, locate
 
 _NEAREST_KNEE = 2.0
+_FEWEST_GATED = 16  # fewer inputs tell too few states apart to learn them by heart
+_PLAIN_NETWORKS = "softq_torch.networks.MLP", "softq_torch.networks.ConvNet"
+_AFTER_AN_ENCODER = {"_target_": "softq_torch.networks.MLP", "hidden_sizes": [64, 64, 64]}
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,8 @@ class AgentSettings:
     normalize_observations: bool
     scale_values: bool
     read_as: Any = "auto"  # already applied to the blueprint's observations
+    gate_inputs: bool = False
+    memory: bool = False
 
 
 class Agent(nn.Module):
@@ -42,6 +49,7 @@ class Agent(nn.Module):
     """
 
     support: Tensor | None
+    gates: Tensor | None  # of each feature: see learners/relevance.py
     tau: Tensor
     value_offset: Tensor
     value_gain: Tensor
@@ -62,13 +70,19 @@ class Agent(nn.Module):
         self.inputs = Inputs(
             self.observations, self.robust and self.settings.normalize_observations
         )
+        self.feature_shape = self.inputs.shape
+        self.memory = self._make_memory() if self.settings.memory else None
         self.head = choose_head(self.settings.head, self.observations.has_image)
+        self.register_buffer("gates", torch.ones(self._vector_width) if self._is_gated else None)
         self.network = self.make_network(self.num_actions + self.head.extra_outputs)
         self.value_network = self.make_network(1) if self.head.has_value_network else None
         offers = {"network": self.network, "make_network": self.make_network, "make_agent": Agent}
         self.prior = construct(
             blueprint["prior"], Prior, "prior", num_actions=self.num_actions, **offers
         )
+        # The own traces, then any that the prior keeps, then 1 + the previous action.
+        traces = self.memory.size if self.memory else 0
+        self.state_size = traces + (self.prior.state_size or bool(traces))
         support = blueprint.get("support")
         allowed = support and torch.isin(torch.arange(self.num_actions), torch.tensor(support))
         self.register_buffer("support", allowed, persistent=False)
@@ -91,14 +105,44 @@ class Agent(nn.Module):
         known = all(
             type(m).__module__.startswith(("softq_torch.", "torch.nn.")) for m in self.modules()
         )
-        ours = type(self.network).__module__.startswith("softq_torch.")
+        ours = self.blueprint["network"]["_target_"].startswith("softq_torch.")
         return known and ours and not any(isinstance(m, TracedPrior) for m in self.modules())
 
+    def variant(self) -> bool:
+        """Return the one thing that changes its operations in mid-run."""
+        return self.stretch.on
+
     def make_network(self, num_outputs: int) -> nn.Module:
-        offers = {"input_shape": self.inputs.shape, "observations": self.observations}
+        offers = {"input_shape": self.feature_shape, "observations": self.observations}
         return construct(
             self._network_spec, nn.Module, "network", num_outputs=num_outputs, **offers
         )
+
+    def recall(self, observations: Mapping[str, Tensor], length: int = 1) -> Mapping[str, Tensor]:
+        """Add the memory's state after each of ``length`` consecutive steps, time first.
+
+        With no state given, the episodes start here. With no memory, this does nothing.
+        """
+        if not self.state_size or RECALLED in observations:
+            return observations
+        if (state := observations.get(MEMORY)) is None:
+            state = self.tau.new_zeros(next(iter(observations.values())).shape[0], self.state_size)
+        size = self.memory.size if self.memory else 0
+        parts = [self.prior.recall({**observations, MEMORY: state[:, size:]}, length)]
+        if self.memory:
+            inputs = self.inputs(observations)
+            parts.insert(0, self.memory(inputs, state[:, :size], state[:, -1:], length))
+        return {**observations, RECALLED: torch.cat(parts, 1)}
+
+    def features(self, observations: Mapping[str, Tensor]) -> Features:
+        """Return what the networks read."""
+        features = self.ungated_features(observations)
+        return features if self.gates is None else cast(Tensor, features) * self.gates
+
+    def ungated_features(self, observations: Mapping[str, Tensor]) -> Features:
+        if not self.memory:
+            return self.inputs(observations)
+        return self.memory.readout(self.recall(observations)[RECALLED][:, : self.memory.size])
 
     def forward(
         self, observations: Mapping[str, Tensor], bfloat16: bool = False
@@ -114,7 +158,8 @@ class Agent(nn.Module):
         It undoes the stretch. As it depends on the state and the action alone, Q* stays the
         fixed point.
         """
-        features = self.inputs(observations)
+        observations = self.recall(observations)
+        features = self.features(observations)
         outputs = _run(self.network, features, bfloat16)
         advantages = self._advantages(outputs, observations, features)
         if self.value_network is not None:
@@ -134,14 +179,16 @@ class Agent(nn.Module):
 
     def preferences(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
         """Like ``forward``, but Q only up to a constant for each state: all that acting needs."""
-        features = self.inputs(observations)
+        observations = self.recall(observations)
+        features = self.features(observations)
         advantages = self._advantages(self.network(features), observations, features)
         return advantages.values, advantages.log_prior
 
     @torch.no_grad()
     def make_room(self, side: int, observations: Mapping[str, Tensor]) -> None:
         """Stretch the low (0) or high (1) outputs, beyond those that these observations give."""
-        features = self.inputs(observations)
+        observations = self.recall(observations)
+        features = self.features(observations)
         outputs = self.network(features)
         value = outputs[:, -1] if self.value_network is None else self.value_network(features)
         largest = torch.stack([outputs.abs().max(), value.abs().max()])
@@ -177,6 +224,39 @@ class Agent(nn.Module):
         return all(
             bool(x.all()) for x in (q.abs() < limit, *map(torch.isfinite, self.parameters()))
         )
+
+    @property
+    def _vector_width(self) -> int:
+        """Of the features, or 0 if there is an image among them."""
+        first, *others = shapes_of(self.feature_shape)
+        return 0 if others or len(first) > 1 else first[0]
+
+    @property
+    def _is_gated(self) -> bool:
+        """Codes have no scale to turn down, and tiles and users' networks may rely on theirs."""
+        settings, leaves = self.settings, self.observations.leaves
+        has_amounts = any(leaf.kind == "vector" and not leaf.is_board for leaf in leaves)
+        wanted = settings.gate_inputs and settings.normalize_observations
+        suits = self._network_spec["_target_"] in _PLAIN_NETWORKS and (
+            has_amounts or settings.memory
+        )
+        return wanted and suits and self._vector_width >= _FEWEST_GATED
+
+    def _make_memory(self) -> Memory:
+        """The configured network comes after the memory if it can, and else before."""
+        if issubclass(locate(self._network_spec["_target_"], "network._target_"), Lookup):
+            raise UserError(
+                "network.memory=true does not suit a table or tiles, which list the features of "
+                "one observation. Use network=auto."
+            )
+        encoder, width = None, self._vector_width
+        is_ours = self._network_spec["_target_"] in _PLAIN_NETWORKS
+        if not (is_ours and 0 < width <= ENCODED_WIDTH):
+            encoder, width = self.make_network(ENCODED_WIDTH), ENCODED_WIDTH
+            self._network_spec = _AFTER_AN_ENCODER
+        memory = Memory(encoder, width, self.num_actions)
+        self.feature_shape = (memory.size,)
+        return memory
 
     def _advantages(
         self, outputs: Tensor, observations: Mapping[str, Tensor], features: Features

@@ -10,6 +10,7 @@ from softq_torch.behaviors.sampling import (
     softmax,
     uniform_over_allowed,
 )
+from softq_torch.envs.observations import Observations
 from softq_torch.support.ranges import Fraction
 
 
@@ -18,6 +19,9 @@ class Behavior:
 
     def __init__(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)
+
+    def look(self, observations: Observations) -> None:
+        """Take in what the envs show, before :meth:`select`."""
 
     def probabilities(self, logits: np.ndarray, progress: float) -> np.ndarray:
         """Return μ. ``progress`` runs from 0 to 1 over the run."""

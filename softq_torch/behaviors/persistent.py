@@ -8,6 +8,8 @@ from annotated_types import Le
 from softq_torch.behaviors.basic import EpsilonGreedy
 from softq_torch.behaviors.sampling import draw, softmax, uniform_over_allowed
 from softq_torch.behaviors.search import Search
+from softq_torch.behaviors.visits import Visits
+from softq_torch.envs.observations import Observations
 from softq_torch.support.ranges import Count, Fraction, NonNegative
 
 _SEARCH_EXPONENT = 1.3
@@ -25,6 +27,10 @@ class Persistent(EpsilonGreedy):
 
     During a ``search``, half of the envs have ε = 1 and longer holds. The others go on as before,
     since a prior or the first successes may lead them to what chance does not.
+
+    Back at an observation that its episode has had, an env holds no action, and one of the last
+    ``untried_share`` keeps its policy to those that it has tried least there. That combs a maze,
+    which holds only rattle, so where observations repeat a search has a flat policy and no holds.
     """
 
     def __init__(
@@ -38,25 +44,40 @@ class Persistent(EpsilonGreedy):
         max_hold: Annotated[Count, Le(100_000)],
         spread: Annotated[NonNegative, Le(20)],
         search: bool = False,  # runs stored without it had none
+        untried_share: Fraction = 0.0,  # likewise
     ) -> None:
         super().__init__(seed, epsilon_start, epsilon_end, decay_fraction)
         self._chance_to_go_on = _chances_to_go_on(exponent, max_hold)
         self._chance_to_search_on = _chances_to_go_on(min(exponent, _SEARCH_EXPONENT), max_hold)
         self._search = Search(num_envs) if search else None
+        self.visits = Visits(num_envs) if untried_share else None
+        self._prefers_untried = np.arange(num_envs)[::-1] < untried_share * num_envs
         shares = np.arange(1.0, num_envs + 1) ** spread
         self._shares = shares / shares.mean()
         self._held_for = np.zeros(num_envs, dtype=np.int64)
         self._last_actions = np.zeros(num_envs, dtype=np.int64)
 
+    def look(self, observations: Observations) -> None:
+        if self.visits:
+            self.visits.arrive(observations)
+
     def select(
         self, logits: np.ndarray, final: np.ndarray, progress: float
     ) -> tuple[np.ndarray, np.ndarray]:
         envs, epsilon = np.arange(len(logits)), np.minimum(self.epsilon(progress) * self._shares, 1)
-        policy, uniform = softmax(logits), uniform_over_allowed(logits)
-        hold = self._chance_to_go_on[self._held_for]
-        if self._search and self._search.on:
-            half = slice(len(logits) // 2, None)
+        uniform, hold = uniform_over_allowed(logits), self._chance_to_go_on[self._held_for]
+        half = slice(len(logits) // 2, None)
+        is_searching = self._search and self._search.on
+        if self.visits and self.visits.has_repeats:
+            if is_searching:
+                logits = np.concatenate([logits[: half.start], np.where(uniform, 0, -np.inf)[half]])
+            tries = np.where(uniform > 0, self.visits.tries(logits.shape[-1]), np.inf)
+            worn = (tries > tries.min(-1, keepdims=True)) & self._prefers_untried[:, None]
+            logits = np.where(worn, -np.inf, logits)
+            hold[self.visits.counts > 0] = 0
+        elif is_searching:
             epsilon[half], hold[half] = 1, self._chance_to_search_on[self._held_for[half]]
+        policy = softmax(logits)
         hold *= uniform[envs, self._last_actions] > 0
         chances = self._rng.random((2, len(logits)))
         holding, exploring = chances[0] < hold, chances[1] < epsilon
@@ -70,13 +91,16 @@ class Persistent(EpsilonGreedy):
         return actions, np.log(chance)
 
     def observe(self, rewards: np.ndarray, ended: np.ndarray, valid: np.ndarray) -> None:
+        if self.visits:
+            self.visits.leave(self._last_actions, rewards, valid)
         if self._search:
             self._search.observe(rewards, ended, valid)
 
     def state_dict(self) -> dict[str, Any]:
         holds = {"held_for": self._held_for, "last_actions": self._last_actions}
         search = {"search": self._search.state_dict()} if self._search else {}
-        return super().state_dict() | holds | search
+        visits = {"visits": self.visits.state_dict()} if self.visits else {}
+        return super().state_dict() | holds | search | visits
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
@@ -84,6 +108,8 @@ class Persistent(EpsilonGreedy):
         self._last_actions = np.asarray(state["last_actions"])
         if self._search and "search" in state:
             self._search.load_state_dict(state["search"])
+        if self.visits:
+            self.visits.load_state_dict(state["visits"])
 
 
 def _chances_to_go_on(exponent: float, max_hold: int) -> np.ndarray:

@@ -30,11 +30,13 @@ SUPPLIED = {
     "network": {"input_shape", "num_outputs", "observations"},
     "learner": {"parts"},
 }
-Reading = Literal["auto", "vector", "image"]
+Reading = Literal["auto", "vector", "image", "categories"]
 AGENT_PARAMETERS: dict[str, Any] = {
     "head": Literal["auto", "separate", "shared", "plain"],
     "normalize_observations": bool,
     "scale_values": bool,
+    "gate_inputs": bool,
+    "memory": bool,
     "read_as": Reading | dict[str, Reading],
 }
 

@@ -2,8 +2,11 @@
 
 from typing import Any, Unpack
 
+import numpy as np
+
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
+from softq_torch.learners.recollection import recall_logged_steps, refresh_states, state_layout
 from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.priors.basic import ClonedPrior
@@ -26,7 +29,10 @@ class OfflineLearner(Learner):
             agent.prior.threshold.fill_(support_threshold)
         self._batch_size, self._length = settings["batch_size"], settings["sequence_length"]
         layout = agent.observations.layout(agent.num_actions)
-        self._buffer = SequenceBuffer.holding(dataset, layout, parts.seed, self._length - 1)
+        self._buffer = SequenceBuffer.holding(
+            dataset, layout, parts.seed, self._length - 1, state_layout(agent)
+        )
+        recall_logged_steps(agent, self._buffer)
         rows = self._buffer.rows
         self._source, self._fingerprint = dataset.source, dataset.fingerprint()
         self._calibration = Calibration(agent, parts.temperature, parts.gamma, 1)
@@ -37,14 +43,15 @@ class OfflineLearner(Learner):
 
     def advance(self) -> None:
         batch = self._buffer.sample(self._batch_size, self._length, self.policy.device)
-        self._update(batch, self.steps)
+        refresh_states(self._buffer, self._update(batch, self.steps))
         self._count()
 
     def metrics(self) -> dict[str, float]:
         return self._update.metrics()
 
     def state_dict(self) -> dict[str, Any]:
-        return {
+        states = {name: self._buffer.flat(name) for name in state_layout(self.policy)}
+        return ({"replay": states} if states else {}) | {
             "fingerprint": self._fingerprint,
             "rng": self._buffer.rng.bit_generator.state,
             "calibration": self._calibration.state_dict(),
@@ -58,6 +65,8 @@ class OfflineLearner(Learner):
                 "Give that data's place with dataset=, or start a new run."
             )
         self._buffer.rng.bit_generator.state = state["rng"]
+        for name, stored in state.get("replay", {}).items():
+            self._buffer.flat(name)[:] = np.asarray(stored)
         self._calibration.load_state_dict(state["calibration"])
         self._update.load_state_dict(state["update"])
         self._count()

@@ -1,13 +1,19 @@
 """Learning from sequences of recent experience."""
 
+from collections.abc import Iterator
 from typing import Any, Unpack
 
 import numpy as np
 
-from softq_torch.agent.acting import HostLogits
+from softq_torch.agent.acting import Actor
+from softq_torch.behaviors.directed import Directed
 from softq_torch.envs.observations import Observations
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
+from softq_torch.learners.companion import Companion
+from softq_torch.learners.exploration.explorer import Explorer
+from softq_torch.learners.recollection import Recollection, recall_logged_steps
+from softq_torch.learners.relevance import Relevance
 from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.replay.buffer import Batch, SequenceBuffer, rows_to_fill
@@ -44,11 +50,15 @@ class ReplayLearner(Learner):
                 f"learner.buffer_size={buffer_size}, which {envs.count} envs share. Shorten it, or "
                 f"raise the size to at least {(self._length + frames) * envs.count}."
             )
-        layout = agent.observations.layout(agent.num_actions)
-        self.buffer = SequenceBuffer(layout, rows, envs.count, parts.seed, frames)
         self._calibration = Calibration(agent, parts.temperature, parts.gamma, envs.count)
         self.update = SequenceUpdate(parts, settings, self._calibration)
         self.policy = self.update.policy
+        self._actor = Actor(agent, envs.count, parts.mode)
+        self._companions = list(self._wanted_companions())
+        layout = agent.observations.layout(agent.num_actions)
+        notes = {name: form for part in self._companions for name, form in part.notes.items()}
+        compact = {leaf.name: leaf.compact_dtype for leaf in agent.observations.leaves}
+        self.buffer = SequenceBuffer(layout, rows, envs.count, parts.seed, frames, notes, compact)
         if warmup_steps is None:
             warmup_steps = min(_WARMUP_STEPS, parts.total_steps // 10)
         self._warmup_rows = min(max(warmup_steps // envs.count, self._length), rows - frames)
@@ -57,7 +67,6 @@ class ReplayLearner(Learner):
         )
         self._update_every_steps, self._recency = update_every_steps, recency
         self._calibrated_to = 0
-        self._logits = HostLogits(agent, parts.mode)
         self.steps = self.updates = 0
         if parts.dataset is not None:
             self._fill(parts.dataset)
@@ -66,21 +75,29 @@ class ReplayLearner(Learner):
         step = self._collector.step(self._act)
         self.buffer.add(step)
         self._parts.behavior.observe(step.rewards, step.ended, step.valid)
+        for companion in self._companions:
+            companion.observe(self.buffer, step)
         before, self.steps = self.steps, self._collector.steps
         if self.buffer.head - self._calibrated_to >= self._calibration_rows:
             self._calibrate()
         if len(self.buffer) < self._warmup_rows:
             return
-        period = self._update_every_steps
+        period, progress = self._update_every_steps, min(self.steps / self._parts.total_steps, 1)
+        stop = min((part.release(self.buffer, progress) for part in self._companions), default=None)
         for _ in range(self.steps // period - before // period):
-            self.update(self.sample(), self.steps)
+            lesson = self.update(self.sample(stop), self.steps)
+            for companion in self._companions:
+                companion.follow(self.buffer, lesson)
         self.updates = self.update.count
 
-    def sample(self) -> Batch:
-        return self.buffer.sample(self._batch_size, self._length, self.policy.device, self._recency)
+    def sample(self, stop: int | None = None) -> Batch:
+        return self.buffer.sample(
+            self._batch_size, self._length, self.policy.device, self._recency, stop
+        )
 
     def metrics(self) -> dict[str, float]:
-        return self.update.metrics()
+        own = {tag: value for part in self._companions for tag, value in part.metrics().items()}
+        return self.update.metrics() | own
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -88,6 +105,7 @@ class ReplayLearner(Learner):
             "behavior": self._parts.behavior.state_dict(),
             "calibration": self._calibration.state_dict(),
             "update": self.update.state_dict(),
+            "companions": [part.state_dict() for part in self._companions],
             "replay": {"buffer": self.buffer.state_dict(), "calibrated_to": self._calibrated_to},
         }
 
@@ -102,9 +120,23 @@ class ReplayLearner(Learner):
             self.buffer.load_state_dict(state["replay"]["buffer"])
             self._calibrated_to = state["replay"]["calibrated_to"]
             self.buffer.truncate(cut)
+        for companion, own in zip(self._companions, state.get("companions", []), strict=True):
+            companion.load_state_dict(own, self.buffer)
+
+    def _wanted_companions(self) -> Iterator[Companion]:
+        parts = self._parts
+        if parts.agent.state_size:
+            yield Recollection(parts.agent, self._actor)
+        if parts.agent.gates is not None:
+            yield Relevance(parts, self.update, self._length)
+        if isinstance(parts.behavior, Directed):
+            yield Explorer(parts, parts.behavior, self._length)
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        logits = self._logits(observations)
+        self._parts.behavior.look(observations)
+        logits = self._actor.logits(observations)
+        for companion in self._companions:
+            logits = companion.steer(self.buffer, observations | self._actor.recalled, logits)
         return self._parts.behavior.select(logits, final, self.steps / self._parts.total_steps)
 
     def _calibrate(self) -> None:
@@ -123,4 +155,5 @@ class ReplayLearner(Learner):
                 f"Raise it to at least {needed * self.buffer.num_envs}."
             )
         self.buffer.fill(dataset, self._collector.observations)
+        recall_logged_steps(self._parts.agent, self.buffer)
         self._calibrate()

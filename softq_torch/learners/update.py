@@ -1,13 +1,14 @@
 """One gradient step on a batch of sequences."""
 
-from functools import partial
-from typing import Any, Literal, NotRequired, TypedDict
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from softq_torch.agent.agent import Agent
+from softq_torch.envs.observations import RECALLED
 from softq_torch.learners.base import Parts
 from softq_torch.learners.metrics import batch_metrics
 from softq_torch.learners.optimizer import ALIGNMENT, Optimizer, flatten_in_place
@@ -41,6 +42,22 @@ class UpdateSettings(TypedDict):
     target_rate: Rate
 
 
+class Fit(NamedTuple):
+    """Q and the prior have no gradient."""
+
+    loss: Tensor
+    q: Tensor
+    log_prior: Tensor | None
+    errors: Tensor
+
+
+class Lesson(NamedTuple):
+    """What an update worked out for its batch's states. It lasts until the next one."""
+
+    batch: Batch
+    recalled: Tensor | None  # the memory's state after each
+
+
 class SequenceUpdate:
     """Trains ``parts.agent``, and keeps the moving average of it that serves as the policy.
 
@@ -61,9 +78,14 @@ class SequenceUpdate:
         self._lr = settings["lr"]
         self._target_copies = 0
         self._latest: tuple[Batch, Tensor] | None = None
-        self._programs: dict[bool, Program] = {}
+        self._names: list[str] = []
+        self._program = Program(self._step, parts.mode, "the update", self._agent.variant)
 
-    def __call__(self, batch: Batch, steps: int) -> None:
+    @property
+    def loss_weight(self) -> float:
+        return self._calibration.return_scale**-2
+
+    def __call__(self, batch: Batch, steps: int) -> Lesson:
         """Learn from ``batch``, with the schedules where they stand after ``steps``."""
         settings, temperature = self._settings, self._parts.temperature
         progress = min(steps / self._parts.total_steps, 1.0)
@@ -72,9 +94,10 @@ class SequenceUpdate:
         # A plain mean at first, so that the initial weights do not linger.
         averaging = max(settings["average_rate"], 1 / self.count)
         rates = self.optimizer.rates(self._lr, self.count)
-        numbers = np.array([*rates, self._calibration.return_scale**-2, averaging], np.float32)
+        numbers = np.array([*rates, self.loss_weight, averaging], np.float32)
         knobs = upload({"knobs": numbers}, self._agent.device)["knobs"]
-        norm, q, log_prior = self._program(batch)(knobs, *batch.tensors())
+        self._names = list(batch.observations)
+        norm, q, log_prior, recalled = self._program(knobs, *batch.tensors())
         assert norm is not None
         assert q is not None
         self._latest = batch, norm
@@ -83,20 +106,25 @@ class SequenceUpdate:
         if temperature and self.count % _ADAPT_EVERY_UPDATES == 0:
             temperature.adapt(q, self._agent.tau, log_prior)
             self._agent.tau.copy_(temperature.tau(self._calibration.reward_scale))
+        return Lesson(batch, recalled)
 
     def loss(
-        self, batch: Batch, weight: Tensor | float = 1.0
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Return the loss, and Q and the prior without their gradients."""
-        q, log_prior, targets, weights = self._evaluate(batch)
-        squares = td_errors(q, batch.steps, targets, batch.valid).square()
+        self,
+        batch: Batch,
+        weight: Tensor | float = 1.0,
+        recalled: Mapping[str, Tensor] | None = None,
+    ) -> Fit:
+        q, log_prior, targets, weights = self._evaluate(batch, recalled)
+        errors = td_errors(q, batch.steps, targets, batch.valid)
+        squares = errors.square()
         if weights is not None:
             squares = squares * at_actions(weights.view(q.shape), batch.steps.actions)
         loss = squares.mean() * weight
         prior_loss = self._agent.prior.loss(log_prior, batch.steps.actions, batch.valid)
         if prior_loss is not None:
             loss = loss + prior_loss
-        return loss, q.detach(), None if log_prior is None else log_prior.detach()
+        prior = None if log_prior is None else log_prior.detach()
+        return Fit(loss, q.detach(), prior, errors)
 
     @torch.inference_mode()
     def metrics(self) -> dict[str, float]:
@@ -124,33 +152,32 @@ class SequenceUpdate:
         if self._target_weights is not None:
             self.optimizer.unpack(state["target_weights"], self._target_weights)
 
-    def _program(self, batch: Batch) -> Program:
-        stretched = self._agent.stretch.on  # the one thing that changes the operations in mid-run
-        if stretched not in self._programs:
-            step = partial(self._step, list(batch.observations))
-            self._programs[stretched] = Program(step, self._parts.mode, "the update")
-        return self._programs[stretched]
-
-    def _step(self, names: list[str], knobs: Tensor, *tensors: Tensor) -> Outputs:
+    def _step(self, knobs: Tensor, *tensors: Tensor) -> Outputs:
         """All of an update's tensor work. Whatever changes between updates comes in ``knobs``."""
-        loss, q, log_prior = self.loss(Batch.from_tensors(names, tensors), knobs[2])
+        batch = Batch.from_tensors(self._names, tensors)
+        recalled = self._agent.recall(batch.observations, len(batch.valid) + 1)
+        loss, q, log_prior, _ = self.loss(batch, knobs[2], recalled)
         clipping = _CLIPPING_WITH_OUTLIERS if self._agent.stretch.on else 1.0
         norm = self.optimizer.step(self.optimizer.gradient(loss), knobs[:2], clipping)
         self._average.lerp_(self.optimizer.weights, knobs[3])
         self._agent.prior.follow(self._agent.network)
         if self._target_weights is not None and self._settings["target_network"] == "polyak":
             self._target_weights.lerp_(self.optimizer.weights, self._settings["target_rate"])
-        return norm, q, log_prior
+        return norm, q, log_prior, recalled[RECALLED].detach() if RECALLED in recalled else None
 
-    def _evaluate(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
-        parts = self._parts
+    def _evaluate(
+        self, batch: Batch, recalled: Mapping[str, Tensor] | None = None
+    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
+        parts, length = self._parts, len(batch.valid) + 1
+        recalled = recalled or self._agent.recall(batch.observations, length)
         shape = -1, batch.valid.shape[1], self._agent.num_actions
-        q, log_prior, weights = self._agent.evaluate(batch.observations, parts.bfloat16)
+        q, log_prior, weights = self._agent.evaluate(recalled, parts.bfloat16)
         q = bootstrap = q.view(shape)
         if log_prior is not None and log_prior.dim() > 1:
             log_prior = log_prior.view(shape)
         if self._target_agent is not None:
-            bootstrap = self._target_agent(batch.observations, parts.bfloat16)[0].view(shape)
+            recalled = self._target_agent.recall(batch.observations, length)
+            bootstrap = self._target_agent(recalled, parts.bfloat16)[0].view(shape)
         targets = parts.target(
             bootstrap, batch.steps, gamma=parts.gamma, tau=self._agent.tau, log_prior=log_prior
         )

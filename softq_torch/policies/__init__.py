@@ -4,6 +4,7 @@ Configs and checkpoints name the classes of ``behaviors/`` and ``priors/`` by th
 """
 
 from softq_torch.behaviors.basic import Boltzmann, EpsilonGreedy, Uniform
+from softq_torch.behaviors.directed import Directed
 from softq_torch.behaviors.persistent import Persistent
 from softq_torch.priors.basic import ClonedPrior, FixedPrior, TrailingPrior, UniformPrior
 from softq_torch.priors.checkpoint import CheckpointPrior
@@ -13,6 +14,7 @@ __all__ = [
     "Boltzmann",
     "CheckpointPrior",
     "ClonedPrior",
+    "Directed",
     "EpsilonGreedy",
     "FixedPrior",
     "Persistent",

@@ -4,14 +4,14 @@ import logging
 import warnings
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.agent import Agent
+from softq_torch.envs.observations import MEMORY, RECALLED
 from softq_torch.errors import import_extra
 from softq_torch.support.files import replacing
-
-OUTPUTS = ["action", "q_values", "probabilities"]
 
 
 class _Standalone(nn.Module):
@@ -22,17 +22,25 @@ class _Standalone(nn.Module):
         self.agent, self._names = agent, names
         self.register_buffer("table", torch.from_numpy(agent.actions.table))
 
-    def forward(self, *arrays: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        observations = dict(zip(self._names, arrays, strict=True))
+    def forward(self, *arrays: Tensor) -> tuple[Tensor, ...]:
+        observations = self.agent.recall(dict(zip(self._names, arrays, strict=True)))
         logits = self.agent.logits(observations)  # not from Q: V would round away the smallest gaps
-        return self.table[logits.argmax(-1)], self.agent(observations)[0], logits.softmax(-1)
+        best = logits.argmax(-1)
+        outputs = self.table[best], self.agent(observations)[0], logits.softmax(-1)
+        if RECALLED not in observations:
+            return outputs
+        return *outputs, torch.cat([observations[RECALLED][:, :-1], best[:, None] + 1.0], 1)
 
 
-def export_onnx(agent: Agent, path: Path) -> list[str]:
-    """Write the file, and return the names of its inputs."""
+def export_onnx(agent: Agent, path: Path) -> tuple[list[str], list[str]]:
+    """Write the file, and return the names of its inputs and of its outputs."""
     for package in "onnx", "onnxscript":
         import_extra(package, "export", "Exporting to ONNX")
     example = agent.observations.example(3, agent.num_actions)
+    outputs = ["action", "q_values", "probabilities"]
+    if agent.state_size:
+        example[MEMORY] = np.zeros((3, agent.state_size), np.float32)
+        outputs.append("next_state")
     batch = torch.export.Dim("batch")
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
@@ -40,7 +48,7 @@ def export_onnx(agent: Agent, path: Path) -> list[str]:
             _Standalone(agent, list(example)).eval(),
             tuple(map(torch.from_numpy, example.values())),
             input_names=list(example),
-            output_names=OUTPUTS,
+            output_names=outputs,
             dynamic_shapes=(tuple({0: batch} for _ in example),),
             dynamo=True,
             verbose=False,
@@ -51,4 +59,4 @@ def export_onnx(agent: Agent, path: Path) -> list[str]:
         del node.metadata_props[:]  # stack traces, with the paths of whoever exported it
     with replacing(path) as file:
         file.write(model.SerializeToString())
-    return list(example)
+    return list(example), outputs

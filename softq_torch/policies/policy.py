@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from softq_torch.agent.acting import host_logits
+from softq_torch.agent.acting import Actor, host_logits
 from softq_torch.agent.agent import Agent
 from softq_torch.behaviors.sampling import draw, softmax
 from softq_torch.envs.masks import allowed
 from softq_torch.envs.observations import MASK, Observations
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
+from softq_torch.programs.program import Mode
 from softq_torch.support import storage
 from softq_torch.support.files import expand_home
 from softq_torch.support.transfer import upload
@@ -27,6 +28,9 @@ class Policy:
 
     A method takes an observation as the env gives it, and optionally a ``mask`` of the legal
     actions in any form that training takes. A mask in the observation serves as well.
+
+    A policy with a memory remembers what it was given to ``act`` on, and what it chose, until
+    :meth:`reset`. The other methods read that memory and leave it as it is.
     """
 
     def __init__(
@@ -35,6 +39,14 @@ class Policy:
         self._agent, self._origin = agent, origin or {}
         self._rng = np.random.default_rng(seed)
         self._expects_masks = agent.observations.mask_source is not None
+        self._actor: Actor | None = None  # of the episodes in progress
+
+    def reset(self, envs: Any = None) -> None:
+        """Start an episode. After ``act_batch``, ``envs`` can choose which: booleans or indices."""
+        if envs is None:
+            self._actor = None
+        elif self._actor and np.size(envs):
+            self._actor.forget(np.asarray(envs))
 
     def act(self, obs: Any, greedy: bool = True, mask: Any = None) -> Any:
         """Return the policy's most likely action, or a draw from it, as the env takes it."""
@@ -62,12 +74,12 @@ class Policy:
     def q_values(self, obs: Any, mask: Any = None) -> np.ndarray:
         """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing."""
         with torch.inference_mode():
-            q, _ = self._agent(upload(self._one(obs, mask), self._agent.device))
+            q, _ = self._agent(upload(self._one(obs, mask) | self._memory(1), self._agent.device))
         return q[0].cpu().numpy()
 
     def probabilities(self, obs: Any, mask: Any = None) -> np.ndarray:
         """Return the Boltzmann policy, ``[A]``."""
-        return softmax(host_logits(self._agent, self._one(obs, mask)))[0]
+        return softmax(host_logits(self._agent, self._one(obs, mask) | self._memory(1)))[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that :func:`softq_torch.load`, the commands and ``init_from`` take."""
@@ -83,6 +95,7 @@ class Policy:
         parts = [
             *(describe(leaf) for leaf in agent.observations.leaves),
             f"{agent.num_actions} {'masked ' * bool(agent.observations.mask_source)}actions",
+            *["a memory"] * bool(agent.state_size),
             f"{sum(p.numel() for p in agent.parameters()):,} weights on {agent.device}",
             f"tau={agent.tau.item():.3g}",
         ]
@@ -92,8 +105,22 @@ class Policy:
         return f"Policy({', '.join(parts)})"
 
     def _choose(self, batch: Observations, greedy: bool) -> np.ndarray:
-        logits = host_logits(self._agent, batch)
-        return logits.argmax(-1) if greedy else draw(softmax(logits), self._rng)
+        count = len(next(iter(batch.values())))
+        if not self._memory(count):
+            self._actor = Actor(self._agent, count, Mode.EAGER)
+        assert self._actor is not None
+        logits = self._actor.logits(batch)
+        actions = logits.argmax(-1) if greedy else draw(softmax(logits), self._rng)
+        self._actor.advance(actions)
+        return actions
+
+    def _memory(self, count: int) -> Observations:
+        if self._actor and self._actor.carried and self._actor.count != count:
+            raise ValueError(
+                f"This policy remembers {self._actor.count} episodes, and was given {count}. "
+                "Call policy.reset() first, or load a policy for each use."
+            )
+        return self._actor.carried if self._actor else {}
 
     def _one(self, obs: Any, mask: Any) -> Observations:
         parts = [leaf.pick(obs) for leaf in self._agent.observations.leaves]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from softq_torch.envs.observations import MASK
+from softq_torch.envs.observations import MASK, MEMORY
 from softq_torch.errors import UserError
 from softq_torch.losses.soft import normalize_log_prior, soft_maximum
 from softq_torch.losses.steps import at_actions
@@ -31,9 +31,14 @@ class Prior(nn.Module):
     # Whether the network's outputs stand for Q + τ·log πd, so that a moving prior moves Q and
     # leaves the policy where it is.
     absorbed = False
+    state_size = 0  # of a memory of its own
 
     def forward(self, percept: Percept) -> Tensor | None:
         raise NotImplementedError
+
+    def recall(self, observations: Mapping[str, Tensor], length: int) -> Tensor:
+        """Return its part of the agent's state, after these steps."""
+        return observations[MEMORY]
 
     def loss(self, log_prior: Tensor | None, actions: Tensor, valid: Tensor) -> Tensor | None:
         """Return a term that trains this prior's own weights, from its output ``[T+1, B, A]``."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from softq_torch.envs.observations import MEMORY, RECALLED
 from softq_torch.priors.basic import Percept, Prior, with_floor
 from softq_torch.support.ranges import Fraction
 
@@ -24,8 +25,14 @@ class CheckpointPrior(Prior):
     ) -> None:
         super().__init__()
         self.agent = make_agent(blueprint).requires_grad_(False).eval()
-        self._floor = floor
+        self._floor, self.state_size = floor, self.agent.state_size
+
+    def recall(self, observations: Mapping[str, Tensor], length: int) -> Tensor:
+        return self.agent.recall(observations, length).get(RECALLED, observations[MEMORY])
 
     def forward(self, percept: Percept) -> Tensor:
-        logits = self.agent.logits(percept.observations)
+        observations = dict(percept.observations)
+        if self.state_size:
+            observations[RECALLED] = observations[RECALLED][:, -self.state_size :]
+        logits = self.agent.logits(observations)
         return with_floor(logits.softmax(-1), self._floor) if self._floor else logits

@@ -27,10 +27,18 @@ class Mode(Enum):
 class Program:
     """Calls ``function`` with tensors of fixed shapes. Its outputs last until the next call.
 
-    The function may change tensors in place, but no Python value: it is recorded at the first call.
+    The function may change tensors in place, but no Python value: it is recorded at the first call,
+    and again whenever ``variant`` gives something else.
     """
 
-    def __init__(self, function: Callable[..., Outputs], mode: Mode, name: str) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Outputs],
+        mode: Mode,
+        name: str,
+        variant: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._variant, self._recorded_variant = variant, variant()
         self._function, self._mode, self._name = function, mode, name
         self._inputs: list[Tensor] = []
         self._run: Callable[[], Sequence[Tensor]] | None = None
@@ -38,7 +46,8 @@ class Program:
     def __call__(self, *inputs: Tensor) -> Outputs:
         if self._mode is Mode.EAGER or inputs[0].device.type not in ("cpu", "cuda"):
             return self._function(*inputs)
-        if self._run is None:
+        if self._run is None or self._variant() != self._recorded_variant:
+            self._recorded_variant = self._variant()
             self._inputs = [tensor.clone() for tensor in inputs]
             self._run = self._prepared()
         with torch.inference_mode():

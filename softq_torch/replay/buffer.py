@@ -32,6 +32,7 @@ class Batch(NamedTuple):
     observations: dict[str, Tensor]  # [(T+1)·B, ...], time first
     steps: Steps  # [T, B]
     valid: Tensor  # [T, B], False at filler steps
+    places: np.ndarray | None = None  # [T+1, B], in the buffer
 
     def tensors(self) -> list[Any]:
         return [*self.observations.values(), *self.steps, self.valid]
@@ -51,17 +52,30 @@ class SequenceBuffer:
 
     Row ``t`` holds an observation and the step taken from it, so each observation is stored once.
     With ``frame_stack``, only an observation's newest frame is, and sampling stacks them again.
+    ``notes`` are arrays of the learner's that go with each observation. ``compact`` names smaller
+    dtypes to store arrays in.
     """
 
     def __init__(
-        self, layout: Layout, rows: int, num_envs: int, seed: int, frame_stack: int = 1
+        self,
+        layout: Layout,
+        rows: int,
+        num_envs: int,
+        seed: int,
+        frame_stack: int = 1,
+        notes: Layout | None = None,
+        compact: Mapping[str, str] | None = None,
     ) -> None:
         self.rows, self.num_envs = rows, num_envs
         self.head = 0  # how many rows of steps were ever written
         self._frame_stack = frame_stack
         self._stacked = {name for name in layout if frame_stack > 1 and name != MASK}
-        self._observation_names = list(layout)
-        forms = {k: (s[1:] if k in self._stacked else s, d) for k, (s, d) in layout.items()}
+        layout = {**layout, **(notes or {})}
+        self._dtypes = {name: np.dtype(dtype) for name, (_, dtype) in layout.items()}
+        forms = {
+            name: (shape[name in self._stacked :], (compact or {}).get(name, dtype))
+            for name, (shape, dtype) in layout.items()
+        }
         forms |= {name: ((), dtype) for name, dtype in STEP_FIELDS.items()}
         if self._stacked:
             forms["earlier_frames"] = (), "int16"  # of this episode, as far as a stack reaches
@@ -78,13 +92,15 @@ class SequenceBuffer:
         self.rng = np.random.default_rng(seed)
 
     @classmethod
-    def holding(cls, dataset: Dataset, layout: Layout, seed: int, margin: int) -> "SequenceBuffer":
+    def holding(
+        cls, dataset: Dataset, layout: Layout, seed: int, margin: int, notes: Layout | None = None
+    ) -> "SequenceBuffer":
         """Return a full buffer of one column that shares the data set's memory.
 
         ``margin`` filler rows before and after let the steps at the edges be sampled as often.
         """
         size = len(dataset.steps["valid"])
-        buffer = cls(layout, 1, 1, seed)
+        buffer = cls(layout, 1, 1, seed, notes=notes)
         buffer.rows = size + 2 * margin + 2
         buffer.head = buffer.rows - 1
         padding = np.repeat([0, size], [margin, margin + 2])
@@ -95,6 +111,9 @@ class SequenceBuffer:
                 padded = arrays[name].astype(empty.dtype, copy=False)
                 arrays[name] = padded[margin : margin + size]
             else:
+                require_memory(
+                    buffer.rows * empty.nbytes, f"'{name}' for each step", "Use less data."
+                )
                 padded = np.zeros((buffer.rows, *empty.shape[1:]), empty.dtype)
             buffer._flat[name], buffer._arrays[name] = padded, padded[:, None]
         buffer._arrays["truncated"][margin + size - 1] = True
@@ -124,6 +143,10 @@ class SequenceBuffer:
                 np.minimum(earlier[row] + 1, self._frame_stack - 1) * transition.valid
             )
         self.head += 1
+
+    def note(self, notes: Observations) -> None:
+        """Write the notes of the newest observations."""
+        self._write_observations(self.head % self.rows, notes)
 
     def fill(self, dataset: Dataset, upcoming: Observations | None = None) -> None:
         """Move a data set to an empty buffer, shared out among the envs' columns.
@@ -156,23 +179,43 @@ class SequenceBuffer:
         """Mark the newest step of the chosen envs as the end of a time limit."""
         self._arrays["truncated"][(self.head - 1) % self.rows] |= envs
 
-    def sample(self, count: int, length: int, device: torch.device, recency: float = 0) -> Batch:
-        """Draw ``count`` whole sequences of ``length`` steps.
+    def sample(
+        self,
+        count: int,
+        length: int,
+        device: torch.device,
+        recency: float = 0,
+        stop: int | None = None,
+        last_envs: int | None = None,
+    ) -> Batch:
+        """Draw ``count`` whole sequences of ``length`` steps, perhaps only from before ``stop``.
 
         A sequence's age, as a share of the buffer's, is a uniform number to the power 1 + recency.
         """
-        newest, draws = self.head - length, self.rng.random((2, count))
+        newest, draws = (stop or self.head) - length, self.rng.random((2, count))
         ages = (draws[0] ** (1 + recency) * (newest + 1 - self.oldest)).astype(np.int64)
-        starts = (newest - ages) * self.num_envs + (draws[1] * self.num_envs).astype(np.int64)
-        observations, steps = self._gather(starts, length)
+        envs = last_envs or self.num_envs
+        starts = (newest - ages + 1) * self.num_envs - envs + (draws[1] * envs).astype(np.int64)
+        return self.batch(starts, length, device)
+
+    def flat(self, name: str) -> np.ndarray:
+        """Return an array by place: row × envs + env."""
+        return self._flat[name]
+
+    def batch(self, starts: np.ndarray, length: int, device: torch.device) -> Batch:
+        """Return the sequences that start at these places."""
+        places = self._places(starts, length)
+        observations, steps = self._gather(places)
         tensors = upload(observations | steps, device)
         valid = tensors["valid"]
         sequences = Steps._make([tensors[name] for name in Steps._fields])
-        return Batch({name: tensors[name] for name in observations}, sequences, valid)
+        return Batch({name: tensors[name] for name in observations}, sequences, valid, places)
 
     def read(self, start: int, stop: int) -> tuple[Observations, dict[str, np.ndarray]]:
         """Return rows ``start`` to ``stop``: observations ``[(T+1)·E, ...]``, steps ``[T, E]``."""
-        return self._gather(start * self.num_envs + np.arange(self.num_envs), stop - start)
+        return self._gather(
+            self._places(start * self.num_envs + np.arange(self.num_envs), stop - start)
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Return views of the rows in use, not copies."""
@@ -195,19 +238,21 @@ class SequenceBuffer:
         for name, values in observations.items():
             self._arrays[name][row] = values[:, -1] if name in self._stacked else values
 
-    def _gather(
-        self, starts: np.ndarray, length: int
-    ) -> tuple[Observations, dict[str, np.ndarray]]:
-        size = self.rows * self.num_envs
+    def _places(self, starts: np.ndarray, length: int) -> np.ndarray:
         offsets = np.arange(0, (length + 1) * self.num_envs, self.num_envs)
-        index = (starts + offsets[:, None]) % size
+        return (starts + offsets[:, None]) % (self.rows * self.num_envs)
+
+    def _gather(self, index: np.ndarray) -> tuple[Observations, dict[str, np.ndarray]]:
+        size = self.rows * self.num_envs
         frames = newest = index.ravel()
         if self._stacked:
             ages = np.arange(self._frame_stack)[::-1]
             ages = np.minimum(ages, self._flat["earlier_frames"][newest, None])
             frames = (newest[:, None] - ages * self.num_envs) % size
         observations = {
-            name: self._flat[name].take(frames if name in self._stacked else newest, axis=0)
-            for name in self._observation_names
+            name: self._flat[name]
+            .take(frames if name in self._stacked else newest, axis=0)
+            .astype(dtype, copy=False)
+            for name, dtype in self._dtypes.items()
         }
         return observations, {name: self._flat[name].take(index[:-1]) for name in STEP_FIELDS}

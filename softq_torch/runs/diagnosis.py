@@ -32,7 +32,7 @@ def diagnose(
     """Return a sentence or two for each finding. The last evaluation must be the latest."""
     findings = list(_of_training(learner, collector))
     if evaluator and history.latest_score and learner.updates:
-        findings += _of_loops(evaluator.loops.count, history.latest_score, history.training_return)
+        findings += _of_loops(learner, evaluator, history, stop)
         findings += _of_scores(learner, evaluator, history, stop)
     return findings
 
@@ -47,7 +47,7 @@ def _of_training(learner: Learner, collector: Collector | None) -> Iterator[str]
     if collector and not collector.saw_a_reward:
         yield (
             "No reward was ever seen: every one was 0. Check the env's reward. If it is rare, try "
-            "a larger total_steps or behavior.epsilon_start=0.5."
+            "experiment=sparse, a larger total_steps or behavior.epsilon_start=0.5."
         )
     if collector and not collector.saw_an_end:
         yield (
@@ -56,14 +56,33 @@ def _of_training(learner: Learner, collector: Collector | None) -> Iterator[str]
         )
 
 
-def _of_loops(loops: int, score: Score, exploring: float | None) -> Iterator[str]:
+def _of_loops(
+    learner: Learner, evaluator: Evaluator, history: History, stop: StopRequest
+) -> Iterator[str]:
+    assert history.latest_score is not None
+    score, loops, is_greedy = history.latest_score, evaluator.loops.count, evaluator.settings.greedy
+    if loops or not is_greedy:
+        other = evaluator.other_way(learner.policy, derive_seed(history.seed, "loops"), stop)
+        if other is None:
+            return
+        greedy, drawn = (score, other) if is_greedy else (other, score)
+        stuck = loops if is_greedy else evaluator.loops.count
+        if stuck and drawn["mean"] > greedy["mean"] + math.hypot(_error(greedy), _error(drawn)):
+            yield (
+                f"The greedy policy got stuck in {stuck} of {greedy['episodes']} episodes, and has "
+                f"a return of {greedy['mean']:.4g}. Drawing from it gives {drawn['mean']:.4g}: use "
+                "policy.act(obs, greedy=False) and eval.greedy=false. Or rule out the moves that "
+                "change nothing with an action mask."
+            )
+            return
+    exploring = history.training_return
     # Standing still may be the best that there is, and then exploring earns less.
     pays = exploring is not None and score["mean"] > exploring + 2 * _error(score)
     if loops >= _LOOPING_SHARE * score["episodes"] and not pays:
         yield (
             f"{loops} of {score['episodes']} evaluation episodes were stuck, repeating moves that "
             "change nothing until their time was up. Rule such moves out with an action mask, or "
-            "draw from the policy: eval.greedy=false, and policy.act(obs, greedy=False)."
+            "train for longer. Drawing from the policy does no better."
         )
 
 
@@ -98,7 +117,8 @@ def _of_scores(
         yield (
             f"The return, {last['mean']:.4g}, is no better than the {random['mean']:.4g} of random "
             f"actions, given a standard error of {error:.2g}. "
-            "Try a larger total_steps; env.frame_stack=4 if one observation does not "
+            "Try a larger total_steps; experiment=sparse if the goal is rarely reached; "
+            "env.frame_stack=4 or experiment=memory if one observation does not "
             "show the whole state; or a lower gamma if actions have no later effects."
         )
 

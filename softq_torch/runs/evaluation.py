@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from softq_torch.agent.acting import HostLogits
+from softq_torch.agent.acting import Actor
 from softq_torch.agent.agent import Agent
 from softq_torch.behaviors import sampling
 from softq_torch.envs.actions import ActionSpec
@@ -43,7 +43,7 @@ class Evaluator:
         actions: ActionSpec,
         settings: EvaluationSettings,
     ) -> None:
-        self._settings = settings
+        self.settings = settings
         self._cap = None if recipe.has_step_limit() else settings.max_episode_steps
         in_subprocesses = recipe.vectorization == "subprocess"
         count = min(settings.episodes, recipe.num_envs if in_subprocesses else _MOST_ENVS)
@@ -78,6 +78,17 @@ class Evaluator:
         self.steps = collector.steps
         return self.score(collector)
 
+    def other_way(self, agent: Agent, seed: int, stop: StopRequest) -> dict[str, float] | None:
+        """Score the drawn policy if the settings say greedy, and else the greedy one."""
+        settings, self.settings = (
+            self.settings,
+            replace(self.settings, greedy=not self.settings.greedy),
+        )
+        try:
+            return self(agent, seed, stop)
+        finally:
+            self.settings = settings
+
     @contextmanager
     def playing(
         self, agent: Agent | None, seed: int
@@ -111,15 +122,15 @@ class Evaluator:
     def _steps(
         self, agent: Agent | None, collector: Collector, rng: np.random.Generator
     ) -> Iterator[Transition]:
-        logits_of = None if agent is None else HostLogits(agent)
+        actor = None if agent is None else Actor(agent, len(self._quotas))
 
         def act(observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if logits_of is None:
+            if actor is None:
                 legal = observations.get(MASK, np.ones((len(final), len(self.specs[1])), bool))
                 legal = legal | final[:, None]
                 return sampling.draw_with_log_prob(legal / legal.sum(-1, keepdims=True), rng)
-            logits, epsilon = logits_of(observations), self._settings.epsilon
-            if self._settings.greedy:  # the first of equals, as Policy.act takes
+            logits, epsilon = actor.logits(observations), self.settings.epsilon
+            if self.settings.greedy:  # the first of equals, as Policy.act takes
                 policy = (np.arange(logits.shape[1]) == logits.argmax(-1)[:, None]).astype(float)
             else:
                 policy = sampling.softmax(logits)
@@ -129,5 +140,7 @@ class Evaluator:
         remaining = self._quotas.copy()
         while remaining.any():
             transition = collector.step(act)
+            if actor:
+                actor.advance(transition.actions, ~transition.valid)
             yield transition._replace(valid=transition.valid & (remaining > 0))
             remaining -= transition.ended

@@ -18,7 +18,7 @@ def introduce(agent: Agent, training_envs: EnvRecipe | None, evaluates: bool) ->
         f"Actions: {agent.num_actions:,}, with {f'masks from {source}' if source else 'no masks'}"
     )
     count = sum(p.numel() for p in agent.parameters() if p.requires_grad)
-    log.info(f"Network: {count:,} weights, on {agent.device}")
+    log.info(f"Network: {count:,} weights{' and a memory' * bool(agent.memory)}, on {agent.device}")
     if training_envs and training_envs.only is not None and evaluates:
         log.warning(
             "There is one env object, so it is stepped alone, and evaluation waits for its episode "

@@ -14,12 +14,13 @@ import gymnasium as gym
 import numpy as np
 from PIL import Image
 
-from softq_torch.agent.acting import host_logits
+from softq_torch.agent.acting import Actor
 from softq_torch.agent.agent import Agent
 from softq_torch.behaviors.sampling import draw, softmax
 from softq_torch.envs.episodes import ReplayableEpisodes
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError, import_extra
+from softq_torch.programs.program import Mode
 from softq_torch.runs.dashboard import Dashboard, Monitor
 from softq_torch.runs.evaluation import Evaluator
 from softq_torch.support.files import replacing
@@ -100,11 +101,13 @@ def _frames(
     episodes: ReplayableEpisodes, agent: Agent, seed: int, greedy: bool
 ) -> Iterator[Image.Image]:
     observation, rng = episodes.reset(seed), np.random.default_rng(seed)
+    actor = Actor(agent, 1, Mode.EAGER)
     yield _picture(episodes.env.render())
     for _ in range(MOST_FRAMES - 1):
-        logits = host_logits(agent, {name: values[None] for name, values in observation.items()})
-        action = logits.argmax() if greedy else draw(softmax(logits), rng)[0]
-        observation, _, terminated, truncated, _ = episodes.step(int(action))
+        logits = actor.logits({name: values[None] for name, values in observation.items()})
+        actions = logits.argmax(-1) if greedy else draw(softmax(logits), rng)
+        actor.advance(actions)
+        observation, _, terminated, truncated, _ = episodes.step(actions.tolist()[0])
         yield _picture(episodes.env.render())
         if terminated or truncated:
             return

@@ -90,7 +90,7 @@ def test_bfloat16_changes_the_loss_only_a_little():
         batch = warmed_up(learner).buffer.sample(16, 4, torch.device("cpu"))
         exact = learner.update.loss(batch)[0]
         learner.update._parts = replace(parts, bfloat16=True)
-        loss, q, _ = learner.update.loss(batch)
+        loss, q, *_ = learner.update.loss(batch)
     assert q.dtype == loss.dtype == torch.float32
     assert 0 < abs(loss - exact) < 0.02 * exact
 

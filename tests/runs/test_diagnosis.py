@@ -88,3 +88,20 @@ def test_quiet_leaves_only_the_warnings(tmp_path, capsys):
     printed = capsys.readouterr()
     assert printed.out == ""
     assert printed.err.startswith("Warning: No update")
+
+
+@pytest.mark.parametrize("greedy", ["true", "false"])
+def test_the_user_is_told_when_only_the_drawn_policy_gets_out_of_a_loop(train, greedy):
+    class Blind(Quiz):
+        """Nothing shows which answer leads on, and the others change nothing."""
+
+        def show(self):
+            return np.zeros(3, np.float32)
+
+        def step(self, action):
+            stays = self.show(), 0.0, False, False, {}
+            return super().step(action) if action == self.answer else stays
+
+    settings = "env.max_episode_steps=60", "eval.episodes=10", "tau=5", f"eval.greedy={greedy}"
+    sentence = train(*settings, env=Blind)[1]["warnings"][0]
+    assert "Drawing from it gives 8: use policy.act(obs, greedy=False)" in sentence

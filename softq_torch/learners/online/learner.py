@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from softq_torch.behaviors.directed import Directed
 from softq_torch.envs.observations import Observations
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
@@ -143,6 +144,17 @@ def _require_online(parts: Parts, true_online: bool) -> None:
         raise UserError(
             f"The prior {type(parts.agent.prior).__name__} is fitted to batches of stored actions, "
             "and learner=online stores none. Use another prior, or learner=replay."
+        )
+    if parts.agent.state_size:
+        raise UserError(
+            "A memory (network.memory, or a prior that has one) is trained on stored sequences, "
+            "and the traces of learner=online are of one observation at a time. Use "
+            "learner=replay, or env.frame_stack=4."
+        )
+    if isinstance(parts.behavior, Directed):
+        raise UserError(
+            "behavior=directed trains its explorer on stored steps, and learner=online stores "
+            "none. Use learner=replay, or behavior=persistent."
         )
     if true_online and not isinstance(parts.agent.network, Lookup):
         raise UserError(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.observations import Leaf
+from softq_torch.envs.observations import MEMORY, Leaf
 from softq_torch.learners.scales.moments import Moments
 from softq_torch.networks.inputs import ImageInput, VectorInput
 
@@ -25,12 +25,12 @@ class VectorScales:
         self._all, self._recent = Moments(self._size, robust), Moments(self._size)
 
     def fit(self, values: np.ndarray) -> None:
-        self._all.add(values.reshape(len(values), -1))
+        self._all.add(values.reshape(len(values), -1)[:, : self._size])
         self._part.calibrate(*map(torch.from_numpy, self._all.mean_and_deviation()))
 
     def follow(self, values: np.ndarray) -> None:
         """Leave the scales as they are, but for entries that have left their range for good."""
-        self._recent.add(values.reshape(len(values), -1))
+        self._recent.add(values.reshape(len(values), -1)[:, : self._size])
         if self._recent.count < _SAMPLES_FOR_A_VERDICT:
             return
         mean, deviation = map(torch.from_numpy, self._recent.mean_and_deviation())
@@ -128,4 +128,6 @@ def input_scales(agent: Agent) -> dict[str, Any]:
             scales[leaf.name] = BackgroundScales(part)
         elif isinstance(part, ImageInput) and leaf.dtype != "bool":
             scales[leaf.name] = ImageScales(leaf, part)
+    if agent.memory:
+        scales[MEMORY] = VectorScales(agent.memory.readout, agent.robust)
     return scales if agent.settings.normalize_observations else {}

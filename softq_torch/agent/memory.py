@@ -1,0 +1,78 @@
+"""What an agent carries from step to step: fixed traces of its features and of its actions."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from softq_torch.envs.observations import Leaf
+from softq_torch.networks.inputs import Features, VectorInput
+
+ENCODED_WIDTH = 32  # a vector up to this wide is remembered as it is
+
+_LATEST = 5  # steps that are kept one by one
+_TIME_SCALES = 8, 48, 10_000  # of the fading sums. The last is a count that stays finite.
+_MOST_ONE_HOT = 8
+
+
+class Memory(nn.Module):
+    """For each feature: its latest values, its fading sums, and its value at the episode's start.
+
+    Nothing in the recurrence is learned, so a state that was stored long ago is still sound, and
+    what the reward needs much later is there before any gradient has asked for it.
+
+    Args:
+        encoder: Gives ``width`` features, or is ``None`` if the inputs are those.
+        width: The number of features.
+        num_actions: How many actions there are.
+    """
+
+    transition: Tensor
+    writes: Tensor
+    action_codes: Tensor
+
+    def __init__(self, encoder: nn.Module | None, width: int, num_actions: int) -> None:
+        super().__init__()
+        self.encoder = encoder
+        keeps = [0.0] * _LATEST + [1 - 1 / scale for scale in _TIME_SCALES] + [1.0]
+        shifts = [1.0] * (_LATEST - 1) + [0.0] * (len(keeps) - _LATEST)
+        transition = torch.tensor(keeps).diag() + torch.tensor(shifts).diag(-1)
+        always = [1.0] + [0.0] * (_LATEST - 1) + [1.0] * len(_TIME_SCALES)
+        writes = torch.tensor([[*always, 1.0], [*always, 0.0]])  # at the start, and later
+        self.register_buffer("transition", transition, persistent=False)
+        self.register_buffer("writes", writes, persistent=False)
+        self.register_buffer("action_codes", _action_codes(num_actions), persistent=False)
+        self.size = len(keeps) * (width + self.action_codes.shape[1])
+        self.readout = VectorInput(Leaf((), "vector", (self.size,), "float32"), tails=True)
+
+    def forward(self, features: Features, traces: Tensor, previous: Tensor, length: int) -> Tensor:
+        """Return the traces after each observation, ``[length·B, size]``.
+
+        Args:
+            features: Of ``length`` steps of ``B`` sequences, time first.
+            traces: Those before each step. Only the first step's are read.
+            previous: 1 + the action that led to each step, or 0 at an episode's start.
+        """
+        if self.encoder is not None:
+            features = nn.functional.layer_norm(self.encoder(features), (ENCODED_WIDTH,))
+        assert isinstance(features, Tensor)
+        previous = previous[:, 0].long()
+        values = torch.cat([features, self.action_codes[previous]], 1)
+        goes_on, slots = previous.clamp_max(1), len(self.transition)
+        written = self.writes[goes_on][:, :, None] * values[:, None]
+        kept = self.transition * goes_on[:, None, None]
+        state = traces.unflatten(0, (length, -1))[0].unflatten(1, (slots, -1))
+        states = []
+        for keep, write in zip(
+            *(x.unflatten(0, (length, -1)) for x in (kept, written)), strict=True
+        ):
+            states.append(state := torch.baddbmm(write, keep, state))
+        return torch.cat(states).flatten(1)
+
+
+def _action_codes(count: int) -> Tensor:
+    """Return a row for no action and one for each action: one-hot, or else its binary digits."""
+    if count <= _MOST_ONE_HOT:
+        return torch.eye(count + 1)[:, 1:].contiguous()
+    digits = 2 ** torch.arange(math.ceil(math.log2(count + 1)))
+    return (torch.arange(count + 1)[:, None] // digits % 2).float()

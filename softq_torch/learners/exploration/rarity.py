@@ -1,0 +1,120 @@
+"""How rare a state is: as rare as the rarest thing about it."""
+
+import math
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from softq_torch.envs.observations import Leaf, ObservationSpec
+from softq_torch.networks.inputs import Inputs
+
+_BINS = 32
+_PAIRED_BINS = 8
+_MOST_CODES = 65_536
+_MOST_PAIRED_CODES = 64
+_WIDEST_WITH_PAIRS = 12
+_MOST_ENTRIES = 1024
+_WATCH_EVERY_CALLS, _LONGEST_STRIDE, _FEWEST_LEAPS = 7, 2, 10
+_SLOTS_OF_TRIES = 262_139  # a prime
+
+
+class Rarity:
+    """Counts each value of each entry, and in a short observation those of each pair of entries.
+
+    Whole states are not counted: noise would make each one new for ever, while it soon fills the
+    few bins of its own entries, and is then left out. A counter is a ``cell``, and cell 0 is
+    for states never counted.
+    """
+
+    def __init__(self, spec: ObservationSpec, inputs: Inputs, seed: int) -> None:
+        self._parts = list(zip(spec.leaves, inputs.parts, strict=True))
+        codes = np.concatenate([_codes(leaf) for leaf in spec.leaves])
+        self._entries = np.sort(np.random.default_rng(seed).permutation(len(codes))[:_MOST_ENTRIES])
+        codes = codes[self._entries]
+        self._sizes = np.where(codes, codes, _BINS)
+        self._coarseness = np.where(codes, 1, _BINS // _PAIRED_BINS)
+        self._paired_sizes = np.where(codes, codes.clip(max=_MOST_PAIRED_CODES), _PAIRED_BINS)
+        pairs = combinations(range(len(codes)), 2) if len(codes) <= _WIDEST_WITH_PAIRS else ()
+        self._pairs = np.array(list(pairs), int).reshape(-1, 2).T
+        sizes = np.concatenate([self._sizes, self._paired_sizes[self._pairs].prod(0)])
+        self._starts = 1 + sizes.cumsum() - sizes
+        self.counts = np.zeros(1 + sizes.sum())
+        self.counts[0] = np.inf
+        self._is_amount = codes == 0
+        self._latest: np.ndarray | None = None
+        self._moves = np.zeros((2, len(codes)), np.int64)  # all, and those that leap
+        self._muting, self._calls = np.zeros(len(sizes)), 0
+        self._tries = np.zeros(_SLOTS_OF_TRIES, np.float32)
+
+    @property
+    def cells_seen(self) -> int:
+        return int(np.count_nonzero(self.counts[1:]))
+
+    def levels(self, observations: Mapping[str, Tensor]) -> Tensor:
+        """Return each entry's code, or the bin of its standardised value, ``[N, D]``."""
+        columns = []
+        for leaf, part in self._parts:
+            values = observations[leaf.name]
+            if leaf.kind != "categorical" and not leaf.is_board:
+                values = ((part(values) / 3).tanh() + 1) * ((_BINS - 0.01) / 2)
+            columns.append(values.reshape(len(values), -1).int())
+        return torch.cat(columns, 1)
+
+    def visit(self, levels: np.ndarray) -> np.ndarray:
+        """Count these states, and return the rarest cell of each."""
+        if levels.shape[1] > len(self._entries):
+            levels = levels[:, self._entries]
+        cells = levels % self._sizes
+        self._watch_for_noise(cells)
+        if self._pairs.size:
+            coarse, (first, second) = cells // self._coarseness % self._paired_sizes, self._pairs
+            pairs = coarse[:, first] * self._paired_sizes[second] + coarse[:, second]
+            cells = np.concatenate([cells, pairs], 1)
+        cells += self._starts
+        np.add.at(self.counts, cells.ravel(), 1.0)
+        return cells[np.arange(len(cells)), (self.counts.take(cells) + self._muting).argmin(1)]
+
+    def count_tries(self, cells: np.ndarray, actions: np.ndarray) -> None:
+        np.add.at(self._tries, _slots(cells, actions), np.float32(1))
+
+    def tries(self, cells: np.ndarray, num_actions: int) -> np.ndarray:
+        """Return how often each action was taken where each cell was the rarest, ``[..., A]``."""
+        return self._tries.take(_slots(cells[..., None], np.arange(num_actions)))
+
+    def state_dict(self) -> dict[str, Any]:
+        noise = {"latest": self._latest, "moves": self._moves, "muting": self._muting}
+        return noise | {"calls": self._calls, "counts": self.counts, "tries": self._tries}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.counts[:], self._tries[:] = np.asarray(state["counts"]), np.asarray(state["tries"])
+        self._moves[:], self._muting[:] = np.asarray(state["moves"]), np.asarray(state["muting"])
+        self._latest = None if state["latest"] is None else np.asarray(state["latest"])
+        self._calls = state["calls"]
+
+    def _watch_for_noise(self, levels: np.ndarray) -> None:
+        """Mute the amounts that take many values and mostly leap between them."""
+        self._calls += 1
+        latest, self._latest = self._latest, levels.copy()
+        if latest is None or self._calls % _WATCH_EVERY_CALLS:
+            return
+        distances = np.abs(levels - latest)
+        self._moves += (distances > 0).sum(0), (distances > _LONGEST_STRIDE).sum(0)
+        used = np.add.reduceat(self.counts > 0, self._starts)[: len(self._sizes)]
+        moves, leaps = self._moves
+        noisy = self._is_amount & (used >= _BINS // 4) & (2 * leaps > moves + _FEWEST_LEAPS)
+        self._muting = np.where(np.concatenate([noisy, noisy[self._pairs].any(0)]), np.inf, 0)
+
+
+def _codes(leaf: Leaf) -> np.ndarray:
+    """Return how many codes each entry has, or 0 for an amount."""
+    if leaf.kind == "categorical":
+        return (np.subtract(leaf.high, leaf.low) + 1).clip(max=_MOST_CODES).astype(int)
+    return np.full(math.prod(leaf.shape), max(leaf.code_counts) if leaf.is_board else 0)
+
+
+def _slots(cells: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    return (cells + actions * 40_503) % _SLOTS_OF_TRIES

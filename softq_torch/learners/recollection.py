@@ -1,0 +1,78 @@
+"""Keeping sound the memory's states that a replay stores, one beside each observation."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from softq_torch.agent.acting import Actor
+from softq_torch.agent.agent import Agent
+from softq_torch.envs.collector import Transition
+from softq_torch.envs.observations import MEMORY, RECALLED
+from softq_torch.learners.companion import Companion
+from softq_torch.learners.scales.inputs import input_scales
+from softq_torch.learners.update import Lesson
+from softq_torch.replay.buffer import Layout, SequenceBuffer
+
+_ROWS_AT_ONCE = 512
+_SAMPLED_ROWS = 4096
+
+
+def state_layout(agent: Agent) -> Layout:
+    return {MEMORY: ((agent.state_size,), "float32")} if agent.state_size else {}
+
+
+def refresh_states(buffer: SequenceBuffer, lesson: Lesson) -> None:
+    """Store what unrolling a batch gave, since the encoder and the scales move."""
+    if lesson.recalled is not None and lesson.batch.places is not None:
+        following = lesson.batch.places[1:].ravel()
+        buffer.flat(MEMORY)[following, :-1] = lesson.recalled[: len(following), :-1].cpu().numpy()
+
+
+class Recollection(Companion):
+    """Stores the state that the actor carried to each observation."""
+
+    def __init__(self, agent: Agent, actor: Actor) -> None:
+        self.notes, self._actor = state_layout(agent), actor
+
+    def observe(self, buffer: SequenceBuffer, step: Transition) -> None:
+        self._actor.advance(step.actions, ~step.valid)
+        buffer.note(self._actor.carried)
+
+    def follow(self, buffer: SequenceBuffer, lesson: Lesson) -> None:
+        refresh_states(buffer, lesson)
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self._actor.carried)
+
+    def load_state_dict(self, state: dict[str, Any], buffer: SequenceBuffer) -> None:
+        self._actor.carried = {name: np.asarray(values) for name, values in state.items()}
+        if not buffer.head:
+            buffer.note(self._actor.carried)
+
+
+@torch.no_grad()
+def recall_logged_steps(agent: Agent, buffer: SequenceBuffer) -> None:
+    """Give states to a buffer full of logged steps, where each column goes on from the last."""
+    if not agent.state_size:
+        return
+    envs, rows = buffer.num_envs, buffer.head - 1
+    states = buffer.flat(MEMORY)
+    previous = (buffer.flat("actions") + 1) * buffer.flat("valid")
+    states[envs : (rows + 1) * envs, -1] = previous[: rows * envs]
+    some = np.linspace(0, rows * envs - 1, min(_SAMPLED_ROWS, rows * envs)).astype(np.int64)
+    observations = buffer.batch(some, 0, torch.device("cpu")).observations
+    for name, scales in input_scales(agent).items():
+        if name != MEMORY and not agent.inherits_scales:
+            scales.fit(
+                observations[name].numpy()
+            )  # roughly, since the states are made of scaled inputs
+    for env in range(envs):
+        if env:
+            states[env] = states[rows * envs + env - 1]
+        for row in range(0, rows, _ROWS_AT_ONCE):
+            length = min(_ROWS_AT_ONCE, rows - row)
+            batch = buffer.batch(np.array([row * envs + env]), length, agent.device)
+            refresh_states(
+                buffer, Lesson(batch, agent.recall(batch.observations, length + 1)[RECALLED])
+            )

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import softq_torch
+from softq_torch import UserError
+from softq_torch.tabular import FiniteMDP, MDPEnv, soft_value_iteration
+from tests.helpers import built_learner, toy
+
+LOCK = "env.id=tests.hidden:Lock-v0"
+FULL = "env.num_envs=16", "learner.batch_size=16", "learner.sequence_length=8"
+
+
+@pytest.mark.parametrize("noise", [0, 8])
+def test_the_explorer_opens_a_lock_that_chance_does_not_even_beside_a_noisy_screen(train, noise):
+    logs = []
+    task = LOCK, "env.kwargs.length=7", f"env.kwargs.noise={noise}", *FULL
+    result = train("experiment=sparse", *task, "total_steps=11000", callback=logs.append)[1]
+    assert result["final_eval"]["mean"] == 1
+    seen = [scalars["exploration/values_seen"] for scalars in logs]
+    assert seen == sorted(seen)
+    assert seen[0] < seen[-1]
+
+
+def test_a_run_that_never_saw_a_reward_names_the_preset(train):
+    [sentence, *_] = train(LOCK)[1]["warnings"]
+    assert "experiment=sparse" in sentence
+
+
+def test_the_saved_policy_has_the_tasks_own_q_star(train):
+    rng = np.random.default_rng(1)
+    mdp = FiniteMDP.from_arrays(rng.dirichlet(np.ones(4), (4, 2)), rng.normal(size=(4, 2)))
+    settings = (
+        "gamma=0.7",
+        "tau=0.5",
+        "total_steps=6000",
+        "env.max_episode_steps=20",
+        *FULL,
+        "learner.update_every_steps=16",
+        "learner.lr=0.005",
+        "learner.average_rate=0.03",
+    )
+    policy, _ = train("behavior=directed", *settings, env=lambda: MDPEnv(mdp))
+    optimum = soft_value_iteration(mdp, 0.7, 0.5)
+    assert np.array([policy.q_values(state) for state in range(4)]) == pytest.approx(
+        optimum, abs=0.12
+    )
+
+
+def test_the_explorer_keeps_to_the_mask_and_to_the_prior():
+    overrides = *toy("Masked"), "behavior=directed", "prior=fixed", "prior.probs=[1,0,1]"
+    with built_learner(*overrides) as (learner, _):
+        while learner.steps < 200:
+            learner.advance()
+        steps = learner.buffer.read(0, learner.buffer.head)[1]
+    assert set(steps["actions"][steps["valid"]]) == {0, 2}
+    assert np.isfinite(steps["behavior_log_prob"]).all()
+
+
+def test_it_needs_a_replay(tmp_path):
+    with pytest.raises(UserError, match="learner=replay"):
+        softq_torch.fit(None, ["learner=online", "behavior=directed", f"hydra.run.dir={tmp_path}"])
