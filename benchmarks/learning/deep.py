@@ -12,7 +12,7 @@ import os
 import re
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -29,12 +29,18 @@ from benchmarks.learning.solve import until_solved
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
+    BY_ID_ALONE,
     LEVERS,
+    MEMORY,
     MINATAR_DQN_10M,
     PIXEL_ABLATIONS,
+    POSITION_ONLY,
     PRESETS,
     REWARD_SCALES,
+    SET_ASIDE,
+    SPARSE,
     STRETCH_STEPS,
+    Task,
 )
 
 # Settings were tuned on seeds from 100 up.
@@ -194,6 +200,40 @@ def pixels() -> Iterator[Run]:
         yield Run(row, "MinAtar/Breakout-v1", seed, partial(train, overrides))
 
 
+def _of_tasks(name: str, tasks: Mapping[str, Task], *more: str, seeds: int = 5) -> Iterator[Run]:
+    for seed, task in product(range(1, seeds + 1), tasks.values()):
+        if seed <= task.seeds:
+            yield Run(name, task.env_id, seed, partial(train, [*_budget(task), *more]))
+
+
+def _budget(task: Task) -> list[str]:
+    # Saving changes nothing that is learned.
+    quiet = "checkpoint.every_steps=0", "checkpoint.replay=false"
+    return [f"total_steps={task.steps}", f"eval.episodes={task.episodes}", *task.overrides, *quiet]
+
+
+def sparse() -> Iterator[Run]:
+    def ppo(task: Task, env_id: str, seed: int, folder: Path) -> Result:
+        return in_a_process("untuned_ppo", env_id, *map(str, (task.steps, task.episodes, seed)))
+
+    def released(task: Task, env_id: str, seed: int, folder: Path) -> Result:
+        return in_a_process("once", env_id, *_budget(task), f"seed={seed}", released=True)
+
+    yield from _of_tasks("preset", SPARSE | SET_ASIDE, "experiment=sparse")
+    yield from _of_tasks("default", BY_ID_ALONE)
+    for task in SPARSE.values():
+        yield Run("PPO", task.env_id, 1, partial(ppo, task))
+        yield Run("release", task.env_id, 1, partial(released, task))
+
+
+def memory() -> Iterator[Run]:
+    yield from _of_tasks("preset", MEMORY, "experiment=memory")
+    yield from _of_tasks("stack", MEMORY, "env.frame_stack=4", seeds=1)
+    for seed in FIVE_SEEDS:
+        yield Run("timed", POSITION_ONLY.env_id, seed, partial(timed, ["experiment=memory"]))
+    yield Run("RecurrentPPO", POSITION_ONLY.env_id, 1, partial(peer, "recurrent_ppo"))
+
+
 SUITES = {
     suite.__name__: suite
     for suite in (
@@ -207,6 +247,8 @@ SUITES = {
         minatar,
         pixels,
         pong,
+        sparse,
+        memory,
     )
 }
 
@@ -226,6 +268,8 @@ def main() -> None:
             more = result.get("more", {}) | (
                 {"warnings": w} if (w := result.get("warnings")) else {}
             )
+            if "success_rate" in (result.get("final_eval") or {}):
+                more["success_rate"] = result["final_eval"]["success_rate"]
             records.append(arguments.suite, run.name, result, **more)
             summary = f"{result['steps']:,} steps and {result['train_seconds']:.1f} s"
             print(f"{label}: {result['evals'][-1]['mean']:.1f} after {summary}", flush=True)

@@ -30,3 +30,8 @@ ppo:
   LunarLander-v3:
     {n_timesteps: 1000000, n_envs: 16, n_steps: 1024, batch_size: 64, gae_lambda: 0.98,
      gamma: 0.999, n_epochs: 4, ent_coef: 0.01}
+recurrent_ppo:
+  popgym:popgym-PositionOnlyCartPoleEasy-v0:  # the Zoo's CartPoleNoVel-v1, at commit 038ab16
+    {policy: MlpLstmPolicy, n_timesteps: 100000, n_envs: 8, n_steps: 32, batch_size: 256,
+     gae_lambda: 0.8, gamma: 0.98, n_epochs: 20, ent_coef: 0.0, learning_rate: 0.001,
+     clip_range: 0.2, linear_decay: [learning_rate, clip_range]}

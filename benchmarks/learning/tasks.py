@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import SupportsFloat
+from typing import NamedTuple, SupportsFloat
 
 import gymnasium as gym
 
@@ -50,6 +50,49 @@ MINATAR_DQN_10M = {
 Evaluation = Mapping[str, float]
 
 
+class Task(NamedTuple):
+    env_id: str
+    steps: int
+    target: float
+    episodes: int = 100  # of the last policy
+    seeds: int = 5
+    overrides: tuple[str, ...] = ()
+
+
+_HARD, _POPGYM = "benchmarks.learning.hard_envs:", "popgym:popgym-"
+# UmbrellaChain's score is the share of right first choices.
+SPARSE = {
+    "DeepSea 20": Task(f"{_HARD}DeepSea20-v0", 100_000, 0.9),
+    "DeepSea 30": Task(f"{_HARD}DeepSea30-v0", 300_000, 0.9),
+    "Swing-up": Task(f"{_HARD}Swingup-v0", 500_000, 100, 20),
+    "UmbrellaChain": Task(f"{_HARD}Umbrella20-v0", 200_000, 0.95, 1000),
+    "DoorKey-8x8": Task("MiniGrid-DoorKey-8x8-v0", 200_000, 0.9, 50, 3),
+    "LavaCrossingS9N1": Task("MiniGrid-LavaCrossingS9N1-v0", 500_000, 0.8, 50, 3),
+    "MultiRoom-N4-S5": Task("MiniGrid-MultiRoom-N4-S5-v0", 1_000_000, 0.5, 50, 3),
+    "MountainCar": Task("MountainCar-v0", 100_000, -110),
+}
+SET_ASIDE = {
+    "KeyCorridorS3R2": Task("MiniGrid-KeyCorridorS3R2-v0", 200_000, 0.8, 50, 2),
+    "MountainCarContinuous": Task(
+        "MountainCarContinuous-v0", 100_000, 90, 20, 3, ("env.action_bins=3",)
+    ),
+    "DeepSea 20 with noise": Task(f"{_HARD}NoisySea20-v0", 100_000, 0.9, seeds=3),
+}
+BY_ID_ALONE = {
+    "DoorKey-8x8": Task("MiniGrid-DoorKey-8x8-v0", 300_000, 0.9, 50, 3),
+    "One input of 80": Task(f"{_HARD}NoisyTable-v0", 100_000, 9),
+}
+MEMORY = {
+    "PositionOnlyCartPoleEasy": Task(f"{_POPGYM}PositionOnlyCartPoleEasy-v0", 100_000, 0.95),
+    "RepeatPreviousEasy": Task(f"{_POPGYM}RepeatPreviousEasy-v0", 300_000, 0.95),
+    "RepeatFirstEasy": Task(f"{_POPGYM}RepeatFirstEasy-v0", 500_000, 0.95),
+    "CountRecallEasy": Task(f"{_POPGYM}CountRecallEasy-v0", 1_000_000, 0.5),
+    "MemoryChain 30": Task(f"{_HARD}MemoryChain30-v0", 500_000, 0.9),
+    "CartPole": Task("CartPole-v1", 100_000, 475),
+}
+POSITION_ONLY = MEMORY["PositionOnlyCartPoleEasy"]
+
+
 class ScaledRewards(gym.RewardWrapper):
     def __init__(self, env: gym.Env, scale: float) -> None:
         super().__init__(env)
@@ -69,7 +112,8 @@ class HeavierLink(gym.Wrapper):
 
 def solving_evaluation(env_id: str, evals: Sequence[Evaluation]) -> Evaluation | None:
     """Return the first of two evaluations in a row at the task's threshold, if there is one."""
+    threshold = (THRESHOLDS | {POSITION_ONLY.env_id: POSITION_ONLY.target})[env_id]
     for first, second in pairwise(evals):
-        if min(first["mean"], second["mean"]) >= THRESHOLDS[env_id]:
+        if min(first["mean"], second["mean"]) >= threshold:
             return first
     return None
