@@ -95,6 +95,14 @@ ACTION_SPACES = {
     "multi_binary": spaces.MultiBinary([2, 1]),
     "box": spaces.Box(np.array([-1, 0], np.float32), np.array([1, 4], np.float32)),
     "huge": spaces.MultiBinary(40),
+    "nested": spaces.Dict(
+        gear=spaces.Discrete(4, start=-1),
+        arm=spaces.Tuple([spaces.Box(-2, 2, (1, 2)), spaces.MultiBinary(2)]),
+    ),
+    "uneven": spaces.MultiDiscrete([2, 70, 5, 9], start=[0, -3, 1, 0]),
+    "wide": spaces.Discrete(100_000),
+    "unbounded": spaces.Box(0, np.inf, (2,)),
+    "too_wide": spaces.Discrete(10**12),
 }
 
 

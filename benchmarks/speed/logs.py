@@ -58,7 +58,7 @@ def load(path: Path) -> SequenceBuffer:
     observations, actions = specs_of(episodes)
     dataset = Dataset.from_episodes(episodes, observations, actions)
     del episodes
-    dataset.logged_actions()
+    dataset.logged_actions(actions)
     buffer = SequenceBuffer.holding(dataset, observations.layout(len(actions)), seed=0, margin=15)
     dataset.fingerprint()
     return buffer

@@ -49,7 +49,7 @@ class Actor:
         """Remember the latest observations and these actions. After a final one, forget all."""
         if self.carried:
             self.carried = {MEMORY: self.recalled[RECALLED].copy()}
-            self.carried[MEMORY][:, -1] = actions + 1
+            self.carried[MEMORY][:, -self._agent.rows.count :] = actions.reshape(self.count, -1) + 1
             self.forget(final)
 
     def forget(self, envs: np.ndarray | bool = True) -> None:

@@ -16,6 +16,7 @@ from softq_torch.envs.observations import MASK, MEMORY, RECALLED, ObservationSpe
 from softq_torch.errors import UserError
 from softq_torch.networks.inputs import Features, Inputs, shapes_of
 from softq_torch.networks.lookup import Lookup
+from softq_torch.networks.rows import rows_for
 from softq_torch.priors.basic import Percept, Prior
 from softq_torch.priors.traced import TracedPrior
 from softq_torch.support.components import construct, locate
@@ -36,6 +37,7 @@ class AgentSettings:
     read_as: Any = "auto"  # already applied to the blueprint's observations
     gate_inputs: bool = False
     memory: bool = False
+    actions: str = "auto"  # already applied to the blueprint's actions
 
 
 class Agent(nn.Module):
@@ -61,6 +63,7 @@ class Agent(nn.Module):
         self.observations = ObservationSpec.from_dict(blueprint["observations"])
         self.actions = ActionSpec.from_dict(blueprint["actions"])
         self.num_actions = len(self.actions)
+        self.rows = rows_for(self.actions)
         self.robust = blueprint.get("robust", False)
         self.inherits_scales = blueprint.get("inherits_scales", False)
         self.stretch = Stretch(stored=self.robust)
@@ -78,11 +81,16 @@ class Agent(nn.Module):
         self.value_network = self.make_network(1) if self.head.has_value_network else None
         offers = {"network": self.network, "make_network": self.make_network, "make_agent": Agent}
         self.prior = construct(
-            blueprint["prior"], Prior, "prior", num_actions=self.num_actions, **offers
+            blueprint["prior"],
+            Prior,
+            "prior",
+            num_actions=self.num_actions,
+            action_rows=self.rows,
+            **offers,
         )
         # The own traces, then any that the prior keeps, then 1 + the previous action.
         traces = self.memory.size if self.memory else 0
-        self.state_size = traces + (self.prior.state_size or bool(traces))
+        self.state_size = traces + (self.prior.state_size or bool(traces) * self.rows.count)
         support = blueprint.get("support")
         allowed = support and torch.isin(torch.arange(self.num_actions), torch.tensor(support))
         self.register_buffer("support", allowed, persistent=False)
@@ -131,7 +139,9 @@ class Agent(nn.Module):
         parts = [self.prior.recall({**observations, MEMORY: state[:, size:]}, length)]
         if self.memory:
             inputs = self.inputs(observations)
-            parts.insert(0, self.memory(inputs, state[:, :size], state[:, -1:], length))
+            parts.insert(
+                0, self.memory(inputs, state[:, :size], state[:, -self.rows.count :], length)
+            )
         return {**observations, RECALLED: torch.cat(parts, 1)}
 
     def features(self, observations: Mapping[str, Tensor]) -> Features:
@@ -167,14 +177,22 @@ class Agent(nn.Module):
         else:
             value = outputs[:, -1:] if self.head.extra_outputs else self.tau.new_zeros(())
         if advantages.slopes is None:
-            return self.head.q(advantages, value, self.scales), advantages.log_prior, None
+            return (
+                self.head.q(advantages, self.rows.share_out(value), self._row_scales),
+                advantages.log_prior,
+                None,
+            )
         excess, slopes = self.stretch(value, VALUES)
         # An action that the policy shuns does not train V, or its fine would drag V along. This
         # scales gradients, and changes no value.
         logits = self.head.logits(advantages.values, self.tau, advantages.log_prior).detach()
-        share, value = (logits - logits.amax(-1, keepdim=True)).exp(), value + excess
+        share, value = (
+            (logits - logits.amax(-1, keepdim=True)).exp(),
+            self.rows.share_out(value + excess),
+        )
+        slopes = self.rows.share_out(slopes) * self.rows.count
         value = value.detach() + share * (value - value.detach())
-        q = self.head.q(advantages, value, self.scales)
+        q = self.head.q(advantages, value, self._row_scales)
         return q, advantages.log_prior, torch.maximum(advantages.slopes, slopes) ** -2
 
     def preferences(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
@@ -198,6 +216,12 @@ class Agent(nn.Module):
         """Return the Boltzmann policy's logits, ``[N, A]``, with ``-inf`` at forbidden actions."""
         preferences, log_prior = self.preferences(observations)
         return self.head.logits(preferences, self.tau, log_prior)
+
+    def shown(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Return Q and the policy's logits as a user gets them."""
+        observations = self.recall(observations)
+        # The logits are not from Q: V would round away the smallest gaps.
+        return self.rows.shown(self(observations)[0], self.logits(observations))
 
     def inherit(self, weights: Mapping[str, Tensor]) -> None:
         """Take another agent's weights and scales, but not its prior."""
@@ -224,6 +248,10 @@ class Agent(nn.Module):
         return all(
             bool(x.all()) for x in (q.abs() < limit, *map(torch.isfinite, self.parameters()))
         )
+
+    @property
+    def _row_scales(self) -> Scales:
+        return self.scales._replace(value_offset=self.rows.share_out(self.value_offset))
 
     @property
     def _vector_width(self) -> int:
@@ -254,7 +282,7 @@ class Agent(nn.Module):
         if not (is_ours and 0 < width <= ENCODED_WIDTH):
             encoder, width = self.make_network(ENCODED_WIDTH), ENCODED_WIDTH
             self._network_spec = _AFTER_AN_ENCODER
-        memory = Memory(encoder, width, self.num_actions)
+        memory = Memory(encoder, width, self.actions)
         self.feature_shape = (memory.size,)
         return memory
 
@@ -277,11 +305,14 @@ class Agent(nn.Module):
         if self.stretch.on:
             excess, slopes = self.stretch(outputs, ADVANTAGES)
             values = values + excess * gain
-        if self.support is not None:
-            log_prior = self.head.masked(log_prior, self.support)
-        if MASK in observations:
-            log_prior = self.head.masked(log_prior, observations[MASK])
-        return Advantages(values, unstretched, log_prior, slopes)
+        rows = self.rows
+        log_prior, slopes = (x if x is None else rows.arrange(x) for x in (log_prior, slopes))
+        if rows.real is not None:
+            log_prior = self.head.masked(log_prior, rows.real)
+        for flat in self.support, observations.get(MASK):
+            if flat is not None:
+                log_prior = self.head.masked(log_prior, rows.allowed(flat))
+        return Advantages(rows.arrange(values), rows.arrange(unstretched), log_prior, slopes)
 
 
 def _run(network: nn.Module, features: Features, bfloat16: bool) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import Leaf
 from softq_torch.networks.inputs import Features, VectorInput
 
@@ -24,14 +25,14 @@ class Memory(nn.Module):
     Args:
         encoder: Gives ``width`` features, or is ``None`` if the inputs are those.
         width: The number of features.
-        num_actions: How many actions there are.
+        actions: What the agent chooses among.
     """
 
     transition: Tensor
     writes: Tensor
     action_codes: Tensor
 
-    def __init__(self, encoder: nn.Module | None, width: int, num_actions: int) -> None:
+    def __init__(self, encoder: nn.Module | None, width: int, actions: ActionSpec) -> None:
         super().__init__()
         self.encoder = encoder
         keeps = [0.0] * _LATEST + [1 - 1 / scale for scale in _TIME_SCALES] + [1.0]
@@ -41,8 +42,10 @@ class Memory(nn.Module):
         writes = torch.tensor([[*always, 1.0], [*always, 0.0]])  # at the start, and later
         self.register_buffer("transition", transition, persistent=False)
         self.register_buffer("writes", writes, persistent=False)
-        self.register_buffer("action_codes", _action_codes(num_actions), persistent=False)
-        self.size = len(keeps) * (width + self.action_codes.shape[1])
+        self.register_buffer("action_codes", _action_codes(actions), persistent=False)
+        self.size = len(keeps) * (
+            width + self.action_codes.shape[1] * math.prod(actions.index_shape)
+        )
         self.readout = VectorInput(Leaf((), "vector", (self.size,), "float32"), tails=True)
 
     def forward(self, features: Features, traces: Tensor, previous: Tensor, length: int) -> Tensor:
@@ -56,9 +59,9 @@ class Memory(nn.Module):
         if self.encoder is not None:
             features = nn.functional.layer_norm(self.encoder(features), (ENCODED_WIDTH,))
         assert isinstance(features, Tensor)
-        previous = previous[:, 0].long()
-        values = torch.cat([features, self.action_codes[previous]], 1)
-        goes_on, slots = previous.clamp_max(1), len(self.transition)
+        previous = previous.long()
+        values = torch.cat([features, self.action_codes[previous].flatten(1)], 1)
+        goes_on, slots = previous[:, 0].clamp_max(1), len(self.transition)
         written = self.writes[goes_on][:, :, None] * values[:, None]
         kept = self.transition * goes_on[:, None, None]
         state = traces.unflatten(0, (length, -1))[0].unflatten(1, (slots, -1))
@@ -70,8 +73,14 @@ class Memory(nn.Module):
         return torch.cat(states).flatten(1)
 
 
-def _action_codes(count: int) -> Tensor:
-    """Return a row for no action and one for each action: one-hot, or else its binary digits."""
+def _action_codes(actions: ActionSpec) -> Tensor:
+    """Return a row for no action and one for each action: one-hot, or else its binary digits.
+
+    Each of several dimensions gets its number alone, or the state would be very wide.
+    """
+    count = len(actions)
+    if actions.index_shape:
+        return torch.arange(max(actions.sizes) + 1.0)[:, None]
     if count <= _MOST_ONE_HOT:
         return torch.eye(count + 1)[:, 1:].contiguous()
     digits = 2 ** torch.arange(math.ceil(math.log2(count + 1)))

@@ -28,9 +28,19 @@ class Directed(Persistent):
         share_start: Fraction,
         share_end: Fraction,
         epsilon: Fraction,
+        action_shape: tuple[int, ...] = (),
     ) -> None:
         holds = _HOLD_EXPONENT, _LONGEST_HOLD, _SPREAD
-        super().__init__(seed, num_envs, epsilon, epsilon, 1, *holds, untried_share=0.5)
+        super().__init__(
+            seed,
+            num_envs,
+            epsilon,
+            epsilon,
+            1,
+            *holds,
+            untried_share=0.5,
+            action_shape=action_shape,
+        )
         self._share_start, self._share_end = share_start, share_end
         self._places = np.arange(num_envs)[::-1]
         self._rewarded = False

@@ -1,12 +1,19 @@
 """Random actions that are held for a while."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
 from annotated_types import Le
 
 from softq_torch.behaviors.basic import EpsilonGreedy
-from softq_torch.behaviors.sampling import draw, softmax, uniform_over_allowed
+from softq_torch.behaviors.sampling import (
+    at_actions,
+    draw,
+    log_of_whole,
+    softmax,
+    uniform_over_allowed,
+)
 from softq_torch.behaviors.search import Search
 from softq_torch.behaviors.visits import Visits
 from softq_torch.envs.observations import Observations
@@ -24,6 +31,8 @@ class Persistent(EpsilonGreedy):
 
     ε is the mean over the envs, and env ``i``'s is proportional to ``i ** spread``. Then a few envs
     roam, while most play well enough to meet what goes wrong only late in a good episode.
+
+    With ``D`` dimensions, each explores and holds on its own, with a chance of ε / √D.
 
     During a ``search``, half of the envs have ε = 1 and longer holds. The others go on as before,
     since a prior or the first successes may lead them to what chance does not.
@@ -45,6 +54,7 @@ class Persistent(EpsilonGreedy):
         spread: Annotated[NonNegative, Le(20)],
         search: bool = False,  # runs stored without it had none
         untried_share: Fraction = 0.0,  # likewise
+        action_shape: tuple[int, ...] = (),
     ) -> None:
         super().__init__(seed, epsilon_start, epsilon_end, decay_fraction)
         self._chance_to_go_on = _chances_to_go_on(exponent, max_hold)
@@ -53,9 +63,12 @@ class Persistent(EpsilonGreedy):
         self.visits = Visits(num_envs) if untried_share else None
         self._prefers_untried = np.arange(num_envs)[::-1] < untried_share * num_envs
         shares = np.arange(1.0, num_envs + 1) ** spread
-        self._shares = shares / shares.mean()
-        self._held_for = np.zeros(num_envs, dtype=np.int64)
-        self._last_actions = np.zeros(num_envs, dtype=np.int64)
+        self._column = (-1, *(1,) * len(action_shape))  # of what each env has one of
+        self._shares = (shares / shares.mean()).reshape(self._column) / math.prod(
+            action_shape
+        ) ** 0.5
+        self._held_for = np.zeros((num_envs, *action_shape), dtype=np.int64)
+        self._last_actions = np.zeros((num_envs, *action_shape), dtype=np.int64)
 
     def look(self, observations: Observations) -> None:
         if self.visits:
@@ -64,31 +77,37 @@ class Persistent(EpsilonGreedy):
     def select(
         self, logits: np.ndarray, final: np.ndarray, progress: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        envs, epsilon = np.arange(len(logits)), np.minimum(self.epsilon(progress) * self._shares, 1)
+        epsilon = np.minimum(self.epsilon(progress) * self._shares, 1)
         uniform, hold = uniform_over_allowed(logits), self._chance_to_go_on[self._held_for]
         half = slice(len(logits) // 2, None)
         is_searching = self._search and self._search.on
         if self.visits and self.visits.has_repeats:
             if is_searching:
                 logits = np.concatenate([logits[: half.start], np.where(uniform, 0, -np.inf)[half]])
-            tries = np.where(uniform > 0, self.visits.tries(logits.shape[-1]), np.inf)
-            worn = (tries > tries.min(-1, keepdims=True)) & self._prefers_untried[:, None]
+            tries = np.where(uniform > 0, self.visits.tries(logits.shape), np.inf)
+            worn = (tries > tries.min(-1, keepdims=True)) & self._prefers_untried.reshape(
+                *self._column, 1
+            )
             logits = np.where(worn, -np.inf, logits)
             hold[self.visits.counts > 0] = 0
         elif is_searching:
             epsilon[half], hold[half] = 1, self._chance_to_search_on[self._held_for[half]]
         policy = softmax(logits)
-        hold *= uniform[envs, self._last_actions] > 0
-        chances = self._rng.random((2, len(logits)))
+        hold *= at_actions(uniform, self._last_actions) > 0
+        chances = self._rng.random((2, *hold.shape))
         holding, exploring = chances[0] < hold, chances[1] < epsilon
-        fresh = draw(np.where(exploring[:, None], uniform, policy), self._rng)
+        fresh = draw(np.where(exploring[..., None], uniform, policy), self._rng)
         actions = np.where(holding, self._last_actions, fresh)
 
-        fresh_chance = (1 - epsilon) * policy[envs, actions] + epsilon * uniform[envs, actions]
+        fresh_chance = (1 - epsilon) * at_actions(policy, actions) + epsilon * at_actions(
+            uniform, actions
+        )
         chance = hold * (actions == self._last_actions) + (1 - hold) * fresh_chance
-        self._held_for = np.where(holding, self._held_for + 1, exploring) * ~final
+        self._held_for = np.where(holding, self._held_for + 1, exploring) * ~final.reshape(
+            self._column
+        )
         self._last_actions = actions
-        return actions, np.log(chance)
+        return actions, log_of_whole(chance)
 
     def observe(self, rewards: np.ndarray, ended: np.ndarray, valid: np.ndarray) -> None:
         if self.visits:

@@ -1,5 +1,7 @@
 """From logits to probabilities, and from those to actions, on the host."""
 
+import math
+
 import numpy as np
 
 
@@ -22,7 +24,7 @@ def greedy(logits: np.ndarray) -> np.ndarray:
 def draw(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draw one action for each row. An action of probability 0 is never drawn."""
     cumulative = probabilities.cumsum(-1)
-    thresholds = rng.random((len(probabilities), 1)) * cumulative[:, -1:]
+    thresholds = rng.random((*probabilities.shape[:-1], 1)) * cumulative[..., -1:]
     return (cumulative > thresholds).argmax(-1)
 
 
@@ -30,4 +32,18 @@ def draw_with_log_prob(
     probabilities: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     actions = draw(probabilities, rng)
-    return actions, np.log(probabilities[np.arange(len(actions)), actions])
+    return actions, log_of_whole(at_actions(probabilities, actions))
+
+
+def at_actions(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    return values.take(actions + np.arange(0, values.size, values.shape[-1]).reshape(actions.shape))
+
+
+def log_of_whole(chances: np.ndarray) -> np.ndarray:
+    """Return log μ of each env's action, from the chances of its dimensions if it has several."""
+    return np.log(chances) if chances.ndim == 1 else np.log(chances).sum(1)
+
+
+def places(actions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return where each env's action stands in its flattened logits of that shape, ``[N, D]``."""
+    return actions.reshape(len(actions), -1) + np.arange(0, math.prod(shape), shape[-1])

@@ -5,6 +5,7 @@ from zlib import crc32
 
 import numpy as np
 
+from softq_torch.behaviors.sampling import places
 from softq_torch.envs.observations import Observations
 
 # These bound the memory and the work, and let an endless episode come back to a place.
@@ -17,8 +18,8 @@ class Visits:
     """An env's record is cleared at its episode's end, and by a gain: going round then pays."""
 
     def __init__(self, num_envs: int) -> None:
-        self._records: list[dict[int, list[int]]] = [{} for _ in range(num_envs)]
-        self._here: list[list[int]] = []  # the actions taken before at each env's observation
+        self._records: list[dict[int, list[Any]]] = [{} for _ in range(num_envs)]
+        self._here: list[list[Any]] = []  # the actions taken before at each env's observation
         self._patience: int | None = _PATIENCE_STEPS
         self.counts = np.zeros(num_envs, np.int64)  # earlier visits to where each env is
 
@@ -39,12 +40,15 @@ class Visits:
         if self._patience is not None:
             self._patience = None if self.counts.any() else self._patience - len(codes)
 
-    def tries(self, num_actions: int) -> np.ndarray:
-        """Return how often each env took each action where it is, ``[N, A]``."""
-        tries = np.zeros((len(self._records), num_actions))
-        for row, actions in zip(tries, self._here, strict=False):
-            for action in actions:
-                row[action] += 1
+    def tries(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return how often each env took each action where it is, in the logits' shape."""
+        tries = np.zeros(shape)
+        for own, actions in zip(tries, self._here, strict=False):
+            if actions:
+                counted = np.bincount(
+                    places(np.array(actions), own.shape).ravel(), minlength=own.size
+                )
+                own[:] = counted.reshape(own.shape)
         return tries
 
     def leave(self, actions: np.ndarray, rewards: np.ndarray, valid: np.ndarray) -> None:

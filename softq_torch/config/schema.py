@@ -25,8 +25,16 @@ TARGET_PARAMETERS: dict[str, Any] = {
 # The arguments that the trainer supplies, and that a config therefore cannot.
 SUPPLIED = {
     "target": {"q", "steps", "gamma", "tau", "log_prior"},
-    "prior": {"obs", "num_actions", "network", "make_network", "make_agent", "blueprint"},
-    "behavior": {"seed", "num_envs"},
+    "prior": {
+        "obs",
+        "num_actions",
+        "action_rows",
+        "network",
+        "make_network",
+        "make_agent",
+        "blueprint",
+    },
+    "behavior": {"seed", "num_envs", "action_shape"},
     "network": {"input_shape", "num_outputs", "observations"},
     "learner": {"parts"},
 }
@@ -37,6 +45,7 @@ AGENT_PARAMETERS: dict[str, Any] = {
     "scale_values": bool,
     "gate_inputs": bool,
     "memory": bool,
+    "actions": Literal["auto", "joint", "factored"],
     "read_as": Reading | dict[str, Reading],
 }
 

@@ -1,4 +1,4 @@
-"""Any supported action space, seen as a numbered list of actions."""
+"""Actions by number: one for the whole action, or one for each of its dimensions."""
 
 import itertools
 import math
@@ -8,40 +8,29 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
-from softq_torch.errors import UserError
-
-MAX_ACTIONS = 4096
+MAX_ACTIONS = 4096  # combinations that are listed
 
 
 @dataclass(frozen=True, eq=False)
 class ActionSpec:
-    """``table[i]`` is what the env takes for action ``i``. The last dimension varies fastest."""
+    """``table[i]`` holds the values of action ``i``. The last dimension varies fastest.
+
+    For a Tuple or a Dict the values are in one row, and ``form`` says how to nest them.
+    """
 
     table: np.ndarray
-
-    @classmethod
-    def from_space(cls, space: spaces.Space, bins: int | None, env_id: str) -> "ActionSpec":
-        choices = _choices(space, bins, env_id)
-        count = math.prod(map(len, choices))
-        if count > MAX_ACTIONS:
-            remedy = (
-                "Lower env.action_bins" if bins else "Reduce them with a wrapper in env.wrappers"
-            )
-            raise UserError(
-                f"{env_id} would have {count:,} actions ({space}), and the limit is "
-                f"{MAX_ACTIONS:,} because the network has one output for each. {remedy}."
-            )
-        table = np.array(list(itertools.product(*choices)), dtype=space.dtype)
-        return cls(table.reshape(count, *(space.shape or ())))
+    form: Mapping[str, Any] | None = None
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ActionSpec":
-        return cls(np.array(stored["table"], dtype=stored["dtype"]))
+        table = np.array(stored["table"], dtype=stored["dtype"])
+        if "sizes" in stored:
+            return FactoredActions(table, stored["form"], (*stored["sizes"],), (*stored["shape"],))
+        return cls(table, stored.get("form"))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"table": self.table.tolist(), "dtype": str(self.table.dtype)}
+        return {"table": self.table.tolist(), "dtype": str(self.table.dtype), "form": self.form}
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -49,10 +38,38 @@ class ActionSpec:
         sizes = [len(np.unique(column)) for column in self.table.reshape(len(self), -1).T]
         return sizes if math.prod(sizes) == len(self) else [len(self)]  # a Box with no width
 
-    def at(self, index: int) -> Any:
+    @property
+    def index_shape(self) -> tuple[int, ...]:
+        """The shape of one action's number."""
+        return ()
+
+    @property
+    def row_starts(self) -> np.ndarray:
+        """Where each row of choices starts, among a mask's or a network's entries."""
+        return np.zeros(1, int)
+
+    def listed(self) -> "ActionSpec":
+        return self
+
+    def factored(self) -> "ActionSpec":
+        """Return it with a number for each dimension, if it has several."""
+        if len(self.sizes) == 1:
+            return self
+        choices = [np.unique(column) for column in self.table.reshape(len(self), -1).T]
+        return FactoredActions.of(choices, self.table.shape[1:], self.table.dtype, self.form)
+
+    def values(self, indices: np.ndarray) -> np.ndarray:
+        """Return a new array of the values of these actions."""
+        return self.table.take(indices, 0)
+
+    def batch(self, indices: np.ndarray) -> Any:
+        """Return actions as a vector env takes them."""
+        return _nested(self.form, self.values(indices)) if self.form else self.values(indices)
+
+    def at(self, index: Any) -> Any:
         """Return an action as the env takes it."""
-        action = self.table[index]
-        return action.copy() if action.ndim else action.item()
+        action = self.batch(np.asarray(index))
+        return action if self.form or action.ndim else action.item()
 
     def indices(self, actions: np.ndarray) -> np.ndarray:
         """Return the number of each of the env's actions, or -1. A Box action gets the nearest."""
@@ -67,32 +84,72 @@ class ActionSpec:
                 numbers[position] = distances.argmin()
         return numbers[inverse.ravel()]
 
+    def entries(self, indices: np.ndarray) -> np.ndarray:
+        """Return where ``N`` actions stand in a mask, ``[N, rows]``."""
+        return indices.reshape(len(indices), -1) + self.row_starts
+
     def __len__(self) -> int:
+        """The number of a mask's entries, and of a network's outputs."""
         return len(self.table)
 
 
-def _choices(space: spaces.Space, bins: int | None, env_id: str) -> Sequence[Any]:
-    """Return the values that each dimension of an action can take."""
-    if bins and not isinstance(space, spaces.Box):
-        raise UserError(
-            f"env.action_bins={bins} is for Box actions; {env_id} has {space}. Drop it."
-        )
-    match space:
-        case spaces.Discrete():
-            return [range(space.start, space.start + space.n)]
-        case spaces.MultiDiscrete():
-            starts_and_sizes = zip(space.start.flat, space.nvec.flat, strict=True)
-            return [range(int(start), int(start) + int(size)) for start, size in starts_and_sizes]
-        case spaces.MultiBinary():
-            return [range(2)] * math.prod(space.shape)
-        case spaces.Box() if not bins:
-            raise UserError(
-                f"{env_id} has continuous actions, {space}. "
-                "Set env.action_bins=9 to discretise them."
-            )
-        case spaces.Box() if bins and space.is_bounded():
-            return np.linspace(space.low.ravel(), space.high.ravel(), bins, axis=-1).tolist()
-    raise UserError(
-        f"{env_id} has actions that cannot be listed, {space}. Use a wrapper in env.wrappers to "
-        "make them Discrete, MultiDiscrete, MultiBinary or a bounded Box."
-    )
+@dataclass(frozen=True, eq=False)
+class FactoredActions(ActionSpec):
+    """``table`` holds each dimension's values, end to end. An action's number is ``[D]``."""
+
+    counts: tuple[int, ...] = ()
+    shape: tuple[int, ...] = ()
+
+    @classmethod
+    def of(
+        cls, choices: Sequence[Any], shape: tuple[int, ...], dtype: Any, form: Any
+    ) -> "FactoredActions":
+        table = np.concatenate([np.asarray(values, dtype) for values in choices])
+        return cls(table, form, tuple(map(len, choices)), shape)
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"sizes": self.sizes, "shape": list(self.shape)}
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return list(self.counts)
+
+    @property
+    def index_shape(self) -> tuple[int, ...]:
+        return (len(self.counts),)
+
+    @cached_property
+    def row_starts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
+
+    def listed(self) -> ActionSpec:
+        combinations = list(itertools.product(*np.split(self.table, self.row_starts[1:])))
+        table = np.array(combinations, self.table.dtype)
+        return ActionSpec(table.reshape(len(table), *self.shape), self.form)
+
+    def factored(self) -> ActionSpec:
+        return self
+
+    def values(self, indices: np.ndarray) -> np.ndarray:
+        return self.table[indices + self.row_starts].reshape(*indices.shape[:-1], *self.shape)
+
+    def indices(self, actions: np.ndarray) -> np.ndarray:
+        columns = actions.reshape(len(actions), -1).T
+        if len(columns) != len(self.counts):
+            return np.full((len(actions), len(self.counts)), -1)
+        pairs = zip(np.split(self.table, self.row_starts[1:]), columns, strict=True)
+        return np.stack([_nearest(values, column) for values, column in pairs], 1)
+
+
+def _nearest(values: np.ndarray, column: np.ndarray) -> np.ndarray:
+    places = np.searchsorted((values[1:].astype(float) + values[:-1]) / 2, column)
+    return places if values.dtype.kind == "f" else np.where(values[places] == column, places, -1)
+
+
+def _nested(form: Mapping[str, Any], values: np.ndarray) -> Any:
+    if "tuple" in form:
+        return tuple(_nested(part, values) for part in form["tuple"])
+    if "dict" in form:
+        return {key: _nested(part, values) for key, part in form["dict"]}
+    own = values[..., form["start"] : form["start"] + math.prod(form["shape"])]
+    return own.astype(form["dtype"]).reshape((*values.shape[:-1], *form["shape"]))[()]

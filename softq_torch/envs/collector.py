@@ -130,7 +130,7 @@ class Collector:
         for leaf in self.envs.observations.leaves:
             leaf.require_valid(observations[leaf.name])
         if MASK in observations:
-            require_a_legal_action(observations[MASK], final)
+            require_a_legal_action(observations[MASK], final, self.envs.actions)
 
     def _forget_episodes(self, which: np.ndarray) -> None:
         self._returns[which] = 0

@@ -6,7 +6,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec
 from softq_torch.envs.foreign import explain_old_api
 from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.envs.reader import Reader, as_flag, as_reward
@@ -46,11 +46,13 @@ class ReplayableEpisodes:
             )
         _in_use[self._identity] = self
         self._reader = Reader(self.env, observations, actions, recipe.action_mask == "auto")
-        self._table = actions.table.tolist() if actions.table.ndim == 1 else actions.table
-        self._copies_actions = actions.table.ndim > 1
+        is_number = (
+            actions.table.ndim == 1 and not actions.index_shape and len(actions) <= MAX_ACTIONS
+        )
+        self._action_at = actions.table.tolist().__getitem__ if is_number else actions.at
         self._stream = 0
         self._episode = 0
-        self._actions: list[int] = []
+        self._actions: list[Any] = []
         self._over = True
         self._episode_quota: int | None = None
 
@@ -59,7 +61,7 @@ class ReplayableEpisodes:
         self._stream, self._episode = seed, 0
         return self._start_episode()
 
-    def step(self, action: int) -> StepResult:
+    def step(self, action: Any) -> StepResult:
         if self._over:
             self._episode += 1
             if self._episode_quota is not None and self._episode >= self._episode_quota:
@@ -67,7 +69,7 @@ class ReplayableEpisodes:
             return self._start_episode(), 0.0, False, False, None
         if len(self._actions) < LONGEST_RECORD:
             self._actions.append(action)
-        chosen = self._table[action].copy() if self._copies_actions else self._table[action]
+        chosen = self._action_at(action)
         try:
             observation, reward, terminated, truncated, info = self.env.step(chosen)
         except (TypeError, ValueError) as error:
@@ -97,7 +99,7 @@ class ReplayableEpisodes:
         return {
             "stream": self._stream,
             "episode": self._episode,
-            "actions": np.array(self._actions, dtype=np.int16),
+            "actions": np.array(self._actions, dtype=np.int32),
             "over": self._over,
             "observation": self._reader.latest,
         }

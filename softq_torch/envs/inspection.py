@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import masks
+from softq_torch.envs.action_spaces import actions_of
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.codes import with_codes
 from softq_torch.envs.foreign import NEW_API, explain_old_api
@@ -24,7 +25,7 @@ _MOST_STEPS = 20
 def inspect_env(recipe: EnvRecipe) -> Specs:
     """Return the env's spaces, where its masks come from, and the dtypes that its values need."""
     with closing(recipe.make()) as env:
-        actions = ActionSpec.from_space(env.action_space, recipe.action_bins, recipe.id)
+        actions = actions_of(env.action_space, recipe.action_bins, recipe.id)
         spec = ObservationSpec.from_space(
             env.observation_space, frames=recipe.frame_stack, masks=recipe.action_mask != "off"
         )
@@ -54,13 +55,16 @@ def _play(
             legal = np.ones(len(actions), bool)
             if place and (given := masks.look_up(place, env, observation, info)) is not None:
                 latest, legal = given, masks.allowed(given, actions, place[0] == "method")
-                masks.require_a_legal_action(legal[None], np.array([False]))
+                masks.require_a_legal_action(legal[None], np.array([False]), actions)
             elif place and place[0] != "info" and len(seen) == 1 and not _has(env, place):
                 raise UserError(
                     f"env.action_mask={recipe.action_mask}: {recipe.id} has nothing in "
                     f"{masks.describe(place)}. Check the name, or use auto."
                 )
-            action = actions.at(rng.choice(np.flatnonzero(legal)))
+            rows = np.split(legal, actions.row_starts[1:])
+            action = actions.at(
+                np.reshape([rng.choice(np.flatnonzero(row)) for row in rows], actions.index_shape)
+            )
             observation, _, terminated, truncated, info = env.step(action)
             if np.any(terminated) or np.any(truncated):
                 break

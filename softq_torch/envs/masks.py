@@ -72,6 +72,14 @@ def allowed(given: Any, actions: ActionSpec, by_dimension: bool = False) -> np.n
         )
     values = values.astype(bool)
     splits = len(values) == sum(sizes)
+    if actions.index_shape and not (splits and _may_be_split(given, sizes, by_dimension)):
+        raise BadValueError(
+            f"an action mask of {len(values)} entries, where a factored head takes one for each "
+            f"value of each dimension, {sum(sizes)} in all",
+            f"A mask of combinations needs network.actions=joint. {_OR_OFF}",
+        )
+    if actions.index_shape:
+        return values
     if len(values) == len(actions) and not (splits and (by_dimension or _is_nested(given))):
         return values
     if not splits:
@@ -86,8 +94,8 @@ def allowed(given: Any, actions: ActionSpec, by_dimension: bool = False) -> np.n
     return first
 
 
-def require_a_legal_action(masks: np.ndarray, final: np.ndarray) -> None:
-    if not (fine := masks.any(1) | final).all():
+def require_a_legal_action(masks: np.ndarray, final: np.ndarray, actions: ActionSpec) -> None:
+    if not (fine := np.logical_or.reduceat(masks, actions.row_starts, 1).all(1) | final).all():
         raise BadValueError(
             "an action mask with no legal action, in a state that is not final",
             f"End the episode there, or allow an action that passes. {_OR_OFF}",
@@ -104,6 +112,10 @@ def warn_if_ambiguous(place: Place, given: Any, actions: ActionSpec) -> None:
             f"and is read as for each {'dimension' if split else 'combination'}. A tuple of masks "
             "is always for each dimension, and a flat array in info for each combination."
         )
+
+
+def _may_be_split(given: Any, sizes: list[int], by_dimension: bool) -> bool:
+    return sum(sizes) != math.prod(sizes) or by_dimension or _is_nested(given)
 
 
 def _is_nested(given: Any) -> bool:

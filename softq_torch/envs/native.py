@@ -26,7 +26,7 @@ class NativeEnvs(Envs):
             never = np.zeros(self.count, dtype=bool)
             return VectorStep(self.reset(seed), np.zeros(self.count), never, never, ())
         observation, rewards, terminated, truncated, info = self._vector.step(
-            self.actions.table[actions]
+            self.actions.batch(actions)
         )
         flags = np.array(terminated), np.array(truncated)
         successes = info.get("is_success", ())

@@ -84,7 +84,7 @@ class _Worker(gym.Env):
         actions: ActionSpec,
         trainer_pid: int | None,
     ) -> None:
-        self.action_space = gym.spaces.Discrete(len(actions))
+        self.action_space = gym.spaces.Box(0, len(actions), actions.index_shape, np.int64)
         # Only the shapes and the dtypes matter: they size the vector env's buffers.
         layout = observations.layout(len(actions))
         self.observation_space = gym.spaces.Dict(
@@ -108,7 +108,7 @@ class _Worker(gym.Env):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         try:
-            observation, reward, *end = self._episodes.step(int(action))
+            observation, reward, *end = self._episodes.step(np.asarray(action).tolist())
         except BadValueError as fault:
             return self._blank, 0.0, False, False, {"fault": fault}
         return observation, float(reward), False, False, {"end": tuple(end)}

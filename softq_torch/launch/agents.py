@@ -27,6 +27,7 @@ Placement = Callable[[Agent], torch.device]
 
 # The weights, their average, their gradient in three forms, Adam's moments and a target network.
 _COPIES_OF_WEIGHTS = 8
+_COPIES_OF_Q = 16  # on the way to the loss and back
 
 
 def new_agent(
@@ -52,6 +53,7 @@ def new_agent(
     if start:
         blueprint["observations"]["leaves"] = _read_as_before(specs[0], start["blueprint"])
         blueprint |= {"robust": start["blueprint"].get("robust", False), "inherits_scales": True}
+    _require_room_for_a_batch(config, specs[1])
     agent = sized_agent(blueprint, place)
     if isinstance(agent.prior, CheckpointPrior):
         agent.prior.agent.load_state_dict(weights)
@@ -100,7 +102,8 @@ def require_same_spaces(blueprint: Mapping[str, Any], specs: Specs, owner: str) 
             + (f" up to {list(leaf.high)}" if leaf.kind == "categorical" else "")
             for leaf in observations.leaves
         )
-        return f"{', '.join(arrays)} and {len(actions)} actions"
+        count = " × ".join(map(str, actions.sizes)) if actions.index_shape else len(actions)
+        return f"{', '.join(arrays)} and {count} actions"
 
     stored = ObservationSpec.from_dict(blueprint["observations"])
     had = summary(stored, ActionSpec.from_dict(blueprint["actions"]))
@@ -108,6 +111,13 @@ def require_same_spaces(blueprint: Mapping[str, Any], specs: Specs, owner: str) 
         raise UserError(
             f"{owner} is for {had}, but the env has {summary(*specs)}. They must match."
         )
+
+
+def _require_room_for_a_batch(config: Config, actions: ActionSpec) -> None:
+    states = config.learner.get("batch_size", 1) * (config.learner.get("sequence_length", 0) + 1)
+    entries = len(actions.sizes) * max(actions.sizes) if actions.index_shape else len(actions)
+    what = f"An update of {states:,} states with {entries:,} Q-values each"
+    require_memory(4 * _COPIES_OF_Q * states * entries, what, "Lower learner.batch_size.")
 
 
 def _is_ours(network: Mapping[str, Any]) -> bool:

@@ -13,10 +13,13 @@ from softq_torch.agent.agent import Agent
 from softq_torch.agent.temperature import AutoTemperature
 from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
+from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector
+from softq_torch.envs.inspection import Specs
 from softq_torch.envs.making import make_envs, settled
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
+from softq_torch.launch.actions import choose_actions, like_stored
 from softq_torch.launch.agents import new_agent, require_same_spaces, sized_agent
 from softq_torch.launch.data import spaces_and_data
 from softq_torch.launch.devices import choose_device, computing_on, keep_freed_memory, suits_a_gpu
@@ -88,9 +91,17 @@ def build_parts(
     learner_class = _learner_class(config)
     # A resumed run that collects has the data in its replay, if it has not long replaced it.
     read_data = checkpoint is None or not learner_class.collects
-    specs, dataset = spaces_and_data(config, recipe, read_data)
+
+    def number(specs: Specs) -> ActionSpec:
+        if checkpoint is None:
+            return choose_actions(config, specs)
+        return like_stored(specs[1], checkpoint["policy"]["blueprint"])
+
+    specs, dataset = spaces_and_data(config, recipe, read_data, number)
     if checkpoint is None:
-        support = dataset.logged_actions() if dataset and not learner_class.collects else None
+        support = (
+            dataset.logged_actions(specs[1]) if dataset and not learner_class.collects else None
+        )
         agent = new_agent(config, specs, place, support)
     else:
         require_same_spaces(checkpoint["policy"]["blueprint"], specs, "The checkpoint")
@@ -106,6 +117,7 @@ def build_parts(
     offers = {
         "seed": derive_seed(config.seed, "behavior"),
         "num_envs": (recipe or config.env).num_envs,
+        "action_shape": agent.actions.index_shape,
     }
     behavior = construct(config.behavior, Behavior, "behavior", **offers)
     target = _target(config, behavior, dataset)

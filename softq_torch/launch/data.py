@@ -1,6 +1,9 @@
 """From a config to its spaces and its data set."""
 
+from collections.abc import Callable
+
 from softq_torch.config.schema import Config
+from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.inspection import Specs, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.replay.dataset import Dataset
@@ -9,15 +12,17 @@ from softq_torch.replay.sources import read_episodes, specs_of
 
 
 def spaces_and_data(
-    config: Config, recipe: EnvRecipe | None, read_data: bool
+    config: Config, recipe: EnvRecipe | None, read_data: bool, number: Callable[[Specs], ActionSpec]
 ) -> tuple[Specs, Dataset | None]:
     if config.dataset is None or not read_data:
         assert recipe is not None
-        return inspect_env(recipe), None
+        specs = inspect_env(recipe)
+        return (specs[0], number(specs)), None
     of_env = inspect_env(recipe) if recipe else None
     log_format = LogFormat(**config.dataset_format.model_dump())
     episodes = read_episodes(config.dataset, config.env.action_bins, log_format, of_env)
     specs = of_env or specs_of(episodes)
+    specs = specs[0], number(specs)
     dataset = Dataset.from_episodes(episodes, *specs)
     if config.env.clip_rewards:
         dataset.steps["rewards"].clip(-1, 1, out=dataset.steps["rewards"])

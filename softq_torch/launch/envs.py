@@ -11,6 +11,7 @@ from softq_torch.envs.inspection import inspect_env
 from softq_torch.envs.observations import ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
+from softq_torch.launch.actions import like_stored
 from softq_torch.launch.agents import require_same_spaces
 from softq_torch.runs.evaluation import EvaluationSettings, Evaluator
 
@@ -38,6 +39,7 @@ def build_evaluator(
     if chosen.env_kwargs or owner:
         recipe = replace(recipe, kwargs={**recipe.kwargs, **chosen.env_kwargs})
         specs = inspect_env(recipe)
+        specs = specs[0], like_stored(specs[1], agent.blueprint)
         require_same_spaces(agent.blueprint, specs, owner or "With eval.env_kwargs, the policy")
         specs = _read_as_the_agent_does(specs[0], agent), specs[1]
     settings = EvaluationSettings(

@@ -8,7 +8,7 @@ from softq_torch.losses import Steps
 from softq_torch.losses.diagnostics import effective_horizon, trace_coefficients
 from softq_torch.losses.loss import td_errors
 from softq_torch.losses.soft import soft_maximum
-from softq_torch.losses.steps import at_actions
+from softq_torch.losses.steps import over_dimensions, taken
 from softq_torch.replay.buffer import Batch
 
 
@@ -26,13 +26,14 @@ def batch_metrics(
     soft = soft_maximum(q, tau, log_prior)
     errors = td_errors(q, steps, targets, valid)[valid]
     horizon = effective_horizon(parts.target, q, steps, parts.gamma, tau, log_prior)
+    entropy = torch.special.entr(soft.log_policy.exp()).sum(-1)
     samples = {
         "loss/loss": errors.square(),
         "loss/td_error": errors.abs(),
-        "values/mean_q": at_actions(q, steps.actions)[valid],
-        "values/mean_v": soft.value[:-1][valid],
-        "policy/entropy": torch.special.entr(soft.log_policy.exp()).sum(-1)[:-1][valid],
-        "policy/kl_to_prior": soft.kl[:-1][valid],
+        "values/mean_q": taken(q, steps)[valid],
+        "values/mean_v": over_dimensions(soft.value[..., 0], steps)[:-1][valid],
+        "policy/entropy": over_dimensions(entropy, steps)[:-1][valid],
+        "policy/kl_to_prior": over_dimensions(soft.kl, steps)[:-1][valid],
         "traces/effective_horizon": horizon[0][valid[0]],
     }
     if len(valid) > 1:

@@ -26,7 +26,8 @@ def refresh_states(buffer: SequenceBuffer, lesson: Lesson) -> None:
     """Store what unrolling a batch gave, since the encoder and the scales move."""
     if lesson.recalled is not None and lesson.batch.places is not None:
         following = lesson.batch.places[1:].ravel()
-        buffer.flat(MEMORY)[following, :-1] = lesson.recalled[: len(following), :-1].cpu().numpy()
+        end = -buffer.flat("actions")[0].size  # the previous action stays
+        buffer.flat(MEMORY)[following, :end] = lesson.recalled[: len(following), :end].cpu().numpy()
 
 
 class Recollection(Companion):
@@ -58,8 +59,8 @@ def recall_logged_steps(agent: Agent, buffer: SequenceBuffer) -> None:
         return
     envs, rows = buffer.num_envs, buffer.head - 1
     states = buffer.flat(MEMORY)
-    previous = (buffer.flat("actions") + 1) * buffer.flat("valid")
-    states[envs : (rows + 1) * envs, -1] = previous[: rows * envs]
+    previous = (buffer.flat("actions").reshape(len(states), -1) + 1) * buffer.flat("valid")[:, None]
+    states[envs : (rows + 1) * envs, -agent.rows.count :] = previous[: rows * envs]
     some = np.linspace(0, rows * envs - 1, min(_SAMPLED_ROWS, rows * envs)).astype(np.int64)
     observations = buffer.batch(some, 0, torch.device("cpu")).observations
     for name, scales in input_scales(agent).items():

@@ -10,7 +10,7 @@ from torch.autograd import grad
 from softq_torch.learners.base import Parts
 from softq_torch.learners.companion import Companion
 from softq_torch.learners.update import SequenceUpdate
-from softq_torch.losses.steps import at_actions
+from softq_torch.losses.steps import over_dimensions, taken
 from softq_torch.programs.program import Mode, Program
 from softq_torch.replay.buffer import Batch, SequenceBuffer
 from softq_torch.support.transfer import upload
@@ -72,9 +72,10 @@ class Relevance(Companion):
         self._gates.requires_grad_(True)
         try:
             fit = self._update.loss(batch, knobs[2])
-            q = at_actions(fit.q, batch.steps.actions)
+            q = taken(fit.q, batch.steps)
+            best = over_dimensions(fit.q[:-1].amax(-1), batch.steps)
             # The few steps that show the gaps between actions would drown among the others.
-            of_gaps = (fit.errors.square() * (q < fit.q[:-1].amax(-1))).mean() * knobs[2]
+            of_gaps = (fit.errors.square() * (q < best)).mean() * knobs[2]
             both = [grad(loss, self._gates, retain_graph=True)[0] for loss in (fit.loss, of_gaps)]
         finally:
             self._gates.requires_grad_(False)

@@ -58,7 +58,9 @@ class ReplayLearner(Learner):
         layout = agent.observations.layout(agent.num_actions)
         notes = {name: form for part in self._companions for name, form in part.notes.items()}
         compact = {leaf.name: leaf.compact_dtype for leaf in agent.observations.leaves}
-        self.buffer = SequenceBuffer(layout, rows, envs.count, parts.seed, frames, notes, compact)
+        self.buffer = SequenceBuffer(
+            layout, rows, envs.count, parts.seed, frames, notes, compact, agent.actions.index_shape
+        )
         if warmup_steps is None:
             warmup_steps = min(_WARMUP_STEPS, parts.total_steps // 10)
         self._warmup_rows = min(max(warmup_steps // envs.count, self._length), rows - frames)

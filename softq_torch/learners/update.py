@@ -118,7 +118,8 @@ class SequenceUpdate:
         errors = td_errors(q, batch.steps, targets, batch.valid)
         squares = errors.square()
         if weights is not None:
-            squares = squares * at_actions(weights.view(q.shape), batch.steps.actions)
+            weights = at_actions(weights.reshape(q.shape), batch.steps.actions)
+            squares = squares * weights.view(*squares.shape, -1).amin(-1)
         loss = squares.mean() * weight
         prior_loss = self._agent.prior.loss(log_prior, batch.steps.actions, batch.valid)
         if prior_loss is not None:
@@ -170,14 +171,14 @@ class SequenceUpdate:
     ) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
         parts, length = self._parts, len(batch.valid) + 1
         recalled = recalled or self._agent.recall(batch.observations, length)
-        shape = -1, batch.valid.shape[1], self._agent.num_actions
+        shape = -1, batch.valid.shape[1], *self._agent.rows.shape
         q, log_prior, weights = self._agent.evaluate(recalled, parts.bfloat16)
-        q = bootstrap = q.view(shape)
-        if log_prior is not None and log_prior.dim() > 1:
-            log_prior = log_prior.view(shape)
+        q = bootstrap = q.reshape(shape)
+        if log_prior is not None and log_prior.dim() == q.dim() - 1:
+            log_prior = log_prior.reshape(shape)
         if self._target_agent is not None:
             recalled = self._target_agent.recall(batch.observations, length)
-            bootstrap = self._target_agent(recalled, parts.bfloat16)[0].view(shape)
+            bootstrap = self._target_agent(recalled, parts.bfloat16)[0].reshape(shape)
         targets = parts.target(
             bootstrap, batch.steps, gamma=parts.gamma, tau=self._agent.tau, log_prior=log_prior
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from softq_torch.losses.soft import Temperature, soft_maximum
-from softq_torch.losses.steps import Steps, at_actions
+from softq_torch.losses.steps import Steps, over_dimensions, taken
 
 
 class Backup:
@@ -23,7 +23,7 @@ class Backup:
         self._tau = tau.detach() if isinstance(tau, Tensor) else tau
         prior = None if log_prior is None else log_prior.detach()
         self._soft = soft_maximum(self._q, self._tau, prior)
-        self._values = self._soft.value.squeeze(-1)
+        self._values = over_dimensions(self._soft.value.squeeze(-1), steps)
         self.gamma = gamma
         terminated = steps.terminated.bool()
         self.ended = terminated.logical_or(steps.truncated)
@@ -36,15 +36,15 @@ class Backup:
 
     def q_taken(self) -> Tensor:
         """Q(s, a)."""
-        return at_actions(self._q, self._steps.actions)
+        return taken(self._q, self._steps)
 
     def expected_q(self) -> Tensor:
         """Eπ[Q(s, ·)] = V(s) + τ·KL(s)."""
-        return (self._values + self._tau * self._soft.kl)[:-1]
+        return (self._values + self._tau * over_dimensions(self._soft.kl, self._steps))[:-1]
 
     def policy(self) -> Tensor:
         """π(a|s)."""
-        return at_actions(self._soft.log_policy, self._steps.actions).exp()
+        return taken(self._soft.log_policy, self._steps).exp()
 
     def importance(self) -> Tensor:
         """π(a|s) / μ(a|s)."""
@@ -53,7 +53,7 @@ class Backup:
                 "This target needs Steps.behavior_log_prob. "
                 "one_step, tree_backup and soft_q_lambda work without it."
             )
-        log_policy = at_actions(self._soft.log_policy, self._steps.actions)
+        log_policy = taken(self._soft.log_policy, self._steps)
         return (log_policy - self._steps.behavior_log_prob.detach()).exp()
 
     def returns(self, c: Tensor | float, baseline: Tensor, n: int | None = None) -> Tensor:
@@ -92,8 +92,10 @@ class Backup:
 
 def _check_shapes(q: Tensor, steps: Steps) -> None:
     # Broadcasting would turn most of these mistakes into wrong numbers.
-    expected = (q.shape[0] - 1, *q.shape[1:-1])
+    rows = (q.shape[0] - 1, *q.shape[1:-1])
+    is_factored = q.dim() > 3 and steps.rewards.dim() == q.dim() - 2
     for name, field in zip(steps._fields, steps, strict=True):
+        expected = rows[:-1] if is_factored and name != "actions" else rows
         if field is not None and field.shape != expected:
             raise ValueError(
                 f"steps.{name} has shape {list(field.shape)}, but q {list(q.shape)} is "

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from softq_torch.losses.steps import Steps, at_actions
+from softq_torch.losses.steps import Steps, taken
 
 
 def td_errors(q: Tensor, steps: Steps, targets: Tensor, valid: Tensor | None = None) -> Tensor:
@@ -19,7 +19,7 @@ def td_errors(q: Tensor, steps: Steps, targets: Tensor, valid: Tensor | None = N
     if valid is None:
         ended = steps.terminated.logical_or(steps.truncated)
         valid = torch.cat([torch.ones_like(ended[:1]), ~ended[:-1]])
-    return torch.where(valid, targets - at_actions(q, steps.actions), 0.0)
+    return torch.where(valid, targets - taken(q, steps), 0.0)
 
 
 def td_loss(q: Tensor, steps: Steps, targets: Tensor, valid: Tensor | None = None) -> Tensor:

@@ -16,20 +16,28 @@ from softq_torch.support.files import replacing
 
 class _Standalone(nn.Module):
     table: Tensor
+    starts: Tensor
 
     def __init__(self, agent: Agent, names: list[str]) -> None:
         super().__init__()
         self.agent, self._names = agent, names
         self.register_buffer("table", torch.from_numpy(agent.actions.table))
+        self.register_buffer("starts", torch.from_numpy(agent.actions.row_starts))
+        self._action_shape = agent.actions.values(np.zeros(agent.actions.index_shape, int)).shape
 
     def forward(self, *arrays: Tensor) -> tuple[Tensor, ...]:
         observations = self.agent.recall(dict(zip(self._names, arrays, strict=True)))
-        logits = self.agent.logits(observations)  # not from Q: V would round away the smallest gaps
-        best = logits.argmax(-1)
-        outputs = self.table[best], self.agent(observations)[0], logits.softmax(-1)
+        best, (q, logits) = (
+            self.agent.logits(observations).argmax(-1),
+            self.agent.shown(observations),
+        )
+        action = self.table[best + self.starts].reshape(-1, *self._action_shape)
+        outputs = action, q, logits.softmax(-1)
         if RECALLED not in observations:
             return outputs
-        return *outputs, torch.cat([observations[RECALLED][:, :-1], best[:, None] + 1.0], 1)
+        count = self.agent.rows.count
+        previous = best.reshape(-1, count) + 1.0
+        return *outputs, torch.cat([observations[RECALLED][:, :-count], previous], 1)
 
 
 def export_onnx(agent: Agent, path: Path) -> tuple[list[str], list[str]]:

@@ -1,5 +1,6 @@
 """A trained policy, for use outside the trainer."""
 
+import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from softq_torch.agent.acting import Actor, host_logits
+from softq_torch.agent.acting import Actor, on_the_host
 from softq_torch.agent.agent import Agent
 from softq_torch.behaviors.sampling import draw, softmax
 from softq_torch.envs.masks import allowed
@@ -57,7 +58,7 @@ class Policy:
             )
         return self._agent.actions.at(self._choose(batch, greedy)[0])
 
-    def act_batch(self, observations: Any, greedy: bool = True, mask: Any = None) -> np.ndarray:
+    def act_batch(self, observations: Any, greedy: bool = True, mask: Any = None) -> Any:
         """Return an action for each of a list of observations, or for a vector env's batch."""
         if isinstance(observations, list):
             masks = [None] * len(observations) if mask is None else mask
@@ -65,21 +66,22 @@ class Policy:
         else:
             rows = [self._arrays(*row) for row in self._rows(observations, mask)]
         if not rows:
-            return self._agent.actions.table[:0]
+            return self._agent.actions.batch(np.zeros((0, *self._agent.actions.index_shape), int))
         if any(MASK in row for row in rows):
             rows = [{MASK: np.ones((1, self._agent.num_actions), bool)} | row for row in rows]
         batch = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
-        return self._agent.actions.table[self._choose(batch, greedy)]
+        return self._agent.actions.batch(self._choose(batch, greedy))
 
     def q_values(self, obs: Any, mask: Any = None) -> np.ndarray:
-        """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing."""
-        with torch.inference_mode():
-            q, _ = self._agent(upload(self._one(obs, mask) | self._memory(1), self._agent.device))
-        return q[0].cpu().numpy()
+        """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing.
+
+        Past 4,096 combinations it is ``[D, K]``, and an action's Q is the sum of its entries.
+        """
+        return self._shown(self._one(obs, mask))[0][0].cpu().numpy()
 
     def probabilities(self, obs: Any, mask: Any = None) -> np.ndarray:
-        """Return the Boltzmann policy, ``[A]``."""
-        return softmax(host_logits(self._agent, self._one(obs, mask) | self._memory(1)))[0]
+        """Return the Boltzmann policy, ``[A]``. Past 4,096 combinations, each dimension's."""
+        return softmax(on_the_host(self._shown(self._one(obs, mask))[1]))[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that :func:`softq_torch.load`, the commands and ``init_from`` take."""
@@ -92,9 +94,10 @@ class Policy:
 
     def __repr__(self) -> str:
         agent, config = self._agent, self._origin.get("config")
+        count = math.prod(agent.actions.sizes)
         parts = [
             *(describe(leaf) for leaf in agent.observations.leaves),
-            f"{agent.num_actions} {'masked ' * bool(agent.observations.mask_source)}actions",
+            f"{count} {'masked ' * bool(agent.observations.mask_source)}actions",
             *["a memory"] * bool(agent.state_size),
             f"{sum(p.numel() for p in agent.parameters()):,} weights on {agent.device}",
             f"tau={agent.tau.item():.3g}",
@@ -103,6 +106,10 @@ class Policy:
             task = config["env"]["id"] or config["dataset"]
             parts.insert(0, f"{task} after {self._origin['steps']:,} steps")
         return f"Policy({', '.join(parts)})"
+
+    @torch.inference_mode()
+    def _shown(self, batch: Observations) -> tuple[torch.Tensor, torch.Tensor]:
+        return self._agent.shown(upload(batch | self._memory(1), self._agent.device))
 
     def _choose(self, batch: Observations, greedy: bool) -> np.ndarray:
         count = len(next(iter(batch.values())))

@@ -13,6 +13,7 @@ from softq_torch.errors import UserError
 from softq_torch.losses.soft import normalize_log_prior, soft_maximum
 from softq_torch.losses.steps import at_actions
 from softq_torch.networks.inputs import Features
+from softq_torch.networks.rows import Rows
 from softq_torch.support.ranges import NonNegative, Rate
 
 
@@ -78,15 +79,20 @@ class TrailingPrior(Prior):
 
     absorbed = True
 
-    def __init__(self, network: nn.Module, num_actions: int, rate: Rate, floor: Rate) -> None:
+    def __init__(
+        self, network: nn.Module, num_actions: int, action_rows: Rows, rate: Rate, floor: Rate
+    ) -> None:
         super().__init__()
         self.network = copy.deepcopy(network).requires_grad_(False)
         self._num_actions, self._rate, self._floor = num_actions, rate, floor
+        self._rows = action_rows
 
     def forward(self, percept: Percept) -> Tensor:
         outputs = self.network(percept.features)[:, : self._num_actions]
-        policy = soft_maximum(outputs * percept.advantage_gain, percept.tau).log_policy.exp()
-        return with_floor(policy, self._floor)
+        rows = self._rows
+        even = None if rows.real is None else rows.real.float().log()
+        soft = soft_maximum(rows.arrange(outputs) * percept.advantage_gain, percept.tau, even)
+        return rows.flatten(with_floor(soft.log_policy.exp(), self._floor))
 
     @torch.no_grad()
     def follow(self, network: nn.Module) -> None:
@@ -104,24 +110,27 @@ class ClonedPrior(Prior):
 
     threshold: Tensor
 
-    def __init__(self, make_network: Callable[[int], nn.Module], num_actions: int) -> None:
+    def __init__(
+        self, make_network: Callable[[int], nn.Module], num_actions: int, action_rows: Rows
+    ) -> None:
         super().__init__()
-        self.network = make_network(num_actions)
+        self.network, self._rows = make_network(num_actions), action_rows
         self.register_buffer("threshold", torch.tensor(0.0))
 
     def forward(self, percept: Percept) -> Tensor:
         logits = self.network(percept.features)
         if MASK in percept.observations:
             logits = torch.where(percept.observations[MASK], logits, -math.inf)
-        fitted = normalize_log_prior(logits)
+        fitted = normalize_log_prior(self._rows.logits(logits))
         rare = fitted < fitted.amax(-1, keepdim=True) + self.threshold.log()
         # Added and not filled in, so that the gradient still reaches an action that is ruled out.
-        return fitted + torch.where(rare, -math.inf, 0.0)
+        return self._rows.flatten(fitted + torch.where(rare, -math.inf, 0.0))
 
     def loss(self, log_prior: Tensor | None, actions: Tensor, valid: Tensor) -> Tensor:
         assert log_prior is not None
         # Normalising again would fit what the threshold left, and every action would drift to it.
-        return -torch.where(valid, _Finite.apply(at_actions(log_prior, actions)), 0.0).mean()
+        logs = _Finite.apply(at_actions(log_prior, actions)).view(*valid.shape, -1).sum(-1)
+        return -torch.where(valid, logs, 0.0).mean()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         state.setdefault(f"{prefix}threshold", torch.tensor(0.0))  # runs stored without it had none

@@ -35,4 +35,5 @@ class CheckpointPrior(Prior):
         if self.state_size:
             observations[RECALLED] = observations[RECALLED][:, -self.state_size :]
         logits = self.agent.logits(observations)
-        return with_floor(logits.softmax(-1), self._floor) if self._floor else logits
+        logits = with_floor(logits.softmax(-1), self._floor) if self._floor else logits
+        return self.agent.rows.flatten(logits)

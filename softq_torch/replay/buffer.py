@@ -65,6 +65,7 @@ class SequenceBuffer:
         frame_stack: int = 1,
         notes: Layout | None = None,
         compact: Mapping[str, str] | None = None,
+        action_shape: tuple[int, ...] = (),
     ) -> None:
         self.rows, self.num_envs = rows, num_envs
         self.head = 0  # how many rows of steps were ever written
@@ -77,6 +78,7 @@ class SequenceBuffer:
             for name, (shape, dtype) in layout.items()
         }
         forms |= {name: ((), dtype) for name, dtype in STEP_FIELDS.items()}
+        forms["actions"] = action_shape, STEP_FIELDS["actions"]
         if self._stacked:
             forms["earlier_frames"] = (), "int16"  # of this episode, as far as a stack reaches
         step_size = sum(math.prod(s) * np.dtype(d).itemsize for s, d in forms.values())
@@ -255,4 +257,6 @@ class SequenceBuffer:
             .astype(dtype, copy=False)
             for name, dtype in self._dtypes.items()
         }
-        return observations, {name: self._flat[name].take(index[:-1]) for name in STEP_FIELDS}
+        return observations, {
+            name: self._flat[name].take(index[:-1], axis=0) for name in STEP_FIELDS
+        }

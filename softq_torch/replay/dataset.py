@@ -42,7 +42,7 @@ class Dataset:
         steps, last = episodes.steps, episodes.lengths.cumsum() - 1
         indices = action_indices(actions, steps["actions"])
         if (indices < 0).any():
-            step = (indices < 0).argmax()
+            step = np.argwhere(indices < 0)[0][0]
             raise bad_data(
                 episodes.source,
                 f"action {steps['actions'][step]} of step {step} is none of the {len(actions)} "
@@ -60,7 +60,7 @@ class Dataset:
         for name in list(rows):
             insert(rows, name, last + 1)
         dataset = cls(episodes.source, _conformed(episodes, observations, len(actions)), rows)
-        dataset._require_legal_actions()
+        dataset._require_legal_actions(actions)
         return dataset
 
     def steps_into_episode(self) -> np.ndarray:
@@ -68,18 +68,22 @@ class Dataset:
         starts = np.concatenate([[True], ~self.steps["valid"][:-1]])
         return rows - np.maximum.accumulate(rows * starts)
 
-    def logged_actions(self) -> list[int]:
+    def logged_actions(self, spec: ActionSpec) -> list[int]:
         actions, valid = self.steps["actions"], self.steps["valid"]
-        found = [np.flatnonzero(np.bincount(actions[b][valid[b]])) for b in blocks_of(actions)]
+        found = [
+            np.flatnonzero(np.bincount(spec.entries(actions[b])[valid[b]].ravel()))
+            for b in blocks_of(actions)
+        ]
         return np.unique(np.concatenate(found)).tolist()
 
     def fingerprint(self) -> int:
         return zlib.crc32(self.steps["rewards"].data, zlib.crc32(self.steps["actions"].data))
 
-    def _require_legal_actions(self) -> None:
+    def _require_legal_actions(self, actions: ActionSpec) -> None:
         if MASK in self.observations:
-            legal = np.take_along_axis(self.observations[MASK], self.steps["actions"][:, None], 1)
-            legal = legal[self.steps["valid"], 0]
+            entries = actions.entries(self.steps["actions"])
+            legal = np.take_along_axis(self.observations[MASK], entries, 1)
+            legal = np.ravel(legal[self.steps["valid"]].all(1))
             if not legal.all():
                 raise bad_data(
                     self.source, f"step {legal.argmin()} takes an action that is masked."
@@ -101,9 +105,11 @@ def require_room(source: str, count: int, row_bytes: int) -> None:
 
 def action_indices(spec: ActionSpec, actions: np.ndarray) -> np.ndarray:
     """Return ``spec.indices(actions)``, in linear time and little memory."""
-    indices = np.empty(len(actions), np.int64)
+    indices = np.empty((len(actions), *spec.index_shape), np.int64)
     for block in blocks_of(actions):
-        if actions.ndim == 1:  # sorting numbers is many times quicker than sorting rows
+        if (
+            actions.ndim == 1 and not spec.index_shape
+        ):  # sorting numbers is many times quicker than sorting rows
             distinct = np.unique(actions[block])
             indices[block] = spec.indices(distinct)[np.searchsorted(distinct, actions[block])]
         else:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.action_spaces import actions_of
 from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.errors import UserError, import_extra, require_extra
 from softq_torch.replay.dataset import Episodes, bad_data, require_room
@@ -74,7 +74,7 @@ def read_minari(source: str, path: Path, action_bins: int | None) -> Episodes:
             k: observations[k][:row] if row < count else observations[k] for k in spec.layout(1)
         },
         steps=checked_steps(source, {name: np.concatenate(steps[name]) for name in _NAMES}),
-        specs=(spec, ActionSpec.from_space(stored.action_space, action_bins, source)),
+        specs=(spec, actions_of(stored.action_space, action_bins, source)),
     )
 
 

@@ -28,7 +28,7 @@ def record(
                 steps += own_steps
                 lengths.append(len(running.pop(env)[1]))
     columns = _stacked(steps)
-    columns["actions"] = actions.table[columns["actions"]]
+    columns["actions"] = actions.values(columns["actions"])
     return Episodes(
         "recording", np.array(lengths), _stacked(seen), columns, (observations, actions)
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from softq_torch.envs.action_spaces import actions_of
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.observations import MASK, ObservationSpec
 from softq_torch.replay.blocks import blocks_of
@@ -94,7 +95,7 @@ def specs_of(episodes: Episodes) -> tuple[ObservationSpec, ActionSpec]:
     space = parts["obs"] if "obs" in episodes.observations else spaces.Dict(parts)
     return (
         ObservationSpec.from_space(space, mask is not None),
-        ActionSpec.from_space(action_space, None, episodes.source),
+        actions_of(action_space, None, episodes.source),
     )
 
 

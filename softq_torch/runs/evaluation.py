@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.agent import Agent
@@ -16,6 +17,7 @@ from softq_torch.envs.making import make_envs
 from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.vector import Envs
+from softq_torch.networks.rows import rows_for
 from softq_torch.runs.loops import LoopCounter
 from softq_torch.runs.randomness import seeded_globals
 from softq_torch.runs.stop import StopRequest
@@ -56,6 +58,7 @@ class Evaluator:
             clip_rewards=False,
         )
         self.specs = observations, actions
+        self._rows = rows_for(actions)
         self._quotas = np.bincount(np.arange(settings.episodes) % count)
         self._envs: Envs | None = None
         self._warned = False
@@ -127,11 +130,13 @@ class Evaluator:
         def act(observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if actor is None:
                 legal = observations.get(MASK, np.ones((len(final), len(self.specs[1])), bool))
-                legal = legal | final[:, None]
-                return sampling.draw_with_log_prob(legal / legal.sum(-1, keepdims=True), rng)
+                rows = self._rows.allowed(torch.from_numpy(legal | final[:, None])).numpy()
+                return sampling.draw_with_log_prob(rows / rows.sum(-1, keepdims=True), rng)
             logits, epsilon = actor.logits(observations), self.settings.epsilon
             if self.settings.greedy:  # the first of equals, as Policy.act takes
-                policy = (np.arange(logits.shape[1]) == logits.argmax(-1)[:, None]).astype(float)
+                policy = (np.arange(logits.shape[-1]) == logits.argmax(-1, keepdims=True)).astype(
+                    float
+                )
             else:
                 policy = sampling.softmax(logits)
             policy = (1 - epsilon) * policy + epsilon * sampling.uniform_over_allowed(logits)

@@ -34,7 +34,14 @@ _MOST_SWEEPS = 30_000
 def exact_error_monitors(recipe: EnvRecipe, agent: Agent, gamma: float) -> list[Monitor]:
     """Return a monitor if the env is a small finite MDP, and else none."""
     leaf, *others = agent.observations.leaves
-    if others or agent.state_size or leaf.path or leaf.shape or leaf.kind != "categorical":
+    if (
+        others
+        or agent.state_size
+        or agent.actions.index_shape
+        or leaf.path
+        or leaf.shape
+        or leaf.kind != "categorical"
+    ):
         return []
     states = np.arange(int(leaf.high[0]) + 1)
     if leaf.low[0] or len(states) > _MOST_STATES:

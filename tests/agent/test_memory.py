@@ -7,6 +7,7 @@ import torch
 import softq_torch
 from softq_torch import UserError
 from softq_torch.agent.memory import Memory
+from softq_torch.envs.actions import ActionSpec
 from softq_torch.evaluate import EvaluateArguments, evaluate
 from softq_torch.policies.onnx_export import export_onnx
 from softq_torch.policies.policy import Policy, restore_agent
@@ -32,7 +33,7 @@ def learned(tmp_path_factory):
 def test_the_traces_are_the_latest_values_the_fading_sums_and_the_first_value():
     values = torch.arange(1.0, 9)[:, None]
     previous = torch.tensor([1.0, 0, 1, 1, 2, 1, 1, 2])[:, None]  # an episode starts at the second
-    memory = Memory(None, 1, 2)
+    memory = Memory(None, 1, ActionSpec(np.arange(2)))
     last = memory(values, torch.full((8, memory.size), 99.0), previous, 8)[-1].view(9, 3)
     sums = [sum(v * (1 - 1 / scale) ** (8 - v) for v in range(2, 9)) for scale in (8, 48, 10_000)]
     assert last[:, 0] == pytest.approx([8, 7, 6, 5, 4, *sums, 2])

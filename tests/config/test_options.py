@@ -53,7 +53,7 @@ def test_every_option_of_every_group_trains(train, option):
         ("auto_tau.min=5", "auto_tau.min must not be above"),
         ("env.id=cartpole-v1", "env.id=cartpole-v1 .* Did you mean CartPole-v1"),
         ("env.id=no_module:Env-v0", "no module 'no_module'"),
-        ("env.id=Pendulum-v1", "continuous actions.*env.action_bins=9"),
+        ("env.action_bins=3", "env.action_bins=3 is for Box actions"),
         ("env.kwargs.gravty=3", "env.kwargs.gravty=3"),
         ("env.id=Acrobot-v1 env.vectorization=native", "no vector implementation"),
         ("env.wrappers=[gymnasium.wrappers.Nothing]", "has no 'Nothing'"),

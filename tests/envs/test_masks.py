@@ -6,7 +6,7 @@ import pytest
 from gymnasium import spaces
 
 from softq_torch import UserError
-from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.action_spaces import actions_of
 from softq_torch.envs.masks import allowed
 from tests.quiz import Quiz
 
@@ -112,12 +112,12 @@ def test_an_entry_called_mask_with_another_shape_is_only_observed(train, capsys)
     ],
 )
 def test_every_form_of_a_mask_allows_the_same_combinations(given):
-    actions = ActionSpec.from_space(spaces.MultiDiscrete([2, 3]), None, "")
+    actions = actions_of(spaces.MultiDiscrete([2, 3]), None, "")
     assert actions.table[allowed(given, actions)].tolist() == [[1, 0], [1, 2]]
 
 
 def test_two_dimensions_of_two_are_told_apart_by_form_and_source():
-    actions = ActionSpec.from_space(spaces.MultiDiscrete([2, 2]), None, "")
+    actions = actions_of(spaces.MultiDiscrete([2, 2]), None, "")
     assert allowed([1, 0, 0, 1], actions).tolist() == [1, 0, 0, 1]
     assert allowed([1, 0, 0, 1], actions, by_dimension=True).tolist() == [0, 1, 0, 0]
     assert allowed(([1, 0], [0, 1]), actions).tolist() == [0, 1, 0, 0]

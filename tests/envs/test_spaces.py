@@ -2,7 +2,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from softq_torch import UserError
 from softq_torch.envs.observations import ObservationSpec
 from tests import toys
 from tests.helpers import built_learner, same_weights, toy
@@ -46,11 +45,6 @@ def test_compound_actions_are_listed_and_given_as_the_env_takes_them(train, name
     actions = [policy.act(np.zeros(3), mask=mask) for mask in np.eye(count)]
     assert all(toys.ACTION_SPACES[name].contains(action) for action in actions)
     assert len(np.unique(actions, axis=0)) == count
-
-
-def test_too_many_actions_are_refused(train):
-    with pytest.raises(UserError, match=r"1,099,511,627,776 actions.*limit is 4,096"):
-        train(*toy("Spaces", actions="huge"))
 
 
 @pytest.mark.parametrize(

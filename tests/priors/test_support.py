@@ -4,6 +4,8 @@ import pytest
 import torch
 
 from softq_torch.config.job import compose_job
+from softq_torch.envs.actions import ActionSpec
+from softq_torch.networks.rows import Rows
 from softq_torch.policies.onnx_export import export_onnx
 from softq_torch.policies.policy import restore_agent
 from softq_torch.priors.basic import ClonedPrior, Percept
@@ -49,7 +51,7 @@ def test_the_limit_by_state_holds_with_no_temperature(train, costs):
 
 
 def test_the_threshold_counts_from_the_best_legal_action_and_leaves_the_fit_alone():
-    prior = ClonedPrior(lambda _: torch.nn.Identity(), 4)
+    prior = ClonedPrior(lambda _: torch.nn.Identity(), 4, Rows(ActionSpec(np.arange(4))))
     prior.threshold.fill_(0.2)
     logits = torch.tensor([[900.0, 6, 3, 1]]).log().requires_grad_()
     mask = {"action_mask": torch.tensor([[False, True, True, True]])}

@@ -39,6 +39,7 @@ def in_mode(monkeypatch, mode):
         [*toy("Spaces", observations="nested"), "prior=ema"],
         toy("Spaces", observations="channels_first"),
         toy("Masked"),
+        ["prior=ema", *toy("Spaces", actions="uneven"), "behavior=directed", "network.memory=true"],
         ["network.memory=true", "behavior=directed", *toy("Masked"), "prior=cloned"],
         ["behavior=directed", "network.memory=true", *toy("Spaces", observations="nested")],
         ["env.id=tests.quiz:FinedQuiz-v0"],

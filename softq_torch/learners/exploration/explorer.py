@@ -10,7 +10,7 @@ from softq_torch.agent.acting import on_the_host
 from softq_torch.agent.heads import Advantages, Scales, SharedHead
 from softq_torch.behaviors.directed import Directed
 from softq_torch.envs.collector import Transition
-from softq_torch.envs.observations import MASK, Observations
+from softq_torch.envs.observations import Observations
 from softq_torch.learners.base import Parts
 from softq_torch.learners.companion import Companion
 from softq_torch.learners.exploration.rarity import Rarity
@@ -44,8 +44,9 @@ class Explorer(Companion):
         agent = self._agent = parts.agent
         self._behavior, self._length = behavior, length
         self.notes = {_CELL: ((), "int64"), _VISITS: ((), "uint8")}
-        if not isinstance(agent.prior, UniformPrior):  # it may forbid more than the mask does
-            self.notes = {**self.notes, _ALLOWED: ((agent.num_actions,), "bool")}
+        is_free = isinstance(agent.prior, UniformPrior) and agent.rows.real is None
+        if agent.observations.mask_source or not is_free:
+            self.notes = {**self.notes, _ALLOWED: (agent.rows.shape, "bool")}
         self._network = agent.make_network(agent.num_actions + 1).to(agent.device)
         self._optimizer = Optimizer(self._network, _MAX_GRAD_NORM, muon=True)
         self._rarity = Rarity(agent.observations, agent.inputs, parts.seed)
@@ -69,11 +70,14 @@ class Explorer(Companion):
         notes = {_CELL: self._cells, _VISITS: visits.counts, _ALLOWED: logits > -np.inf}
         buffer.note({name: notes[name] for name in self.notes})
         own = on_the_host(preferences) + self._optimism(self._cells)
-        own -= _COST_OF_A_RETRY * visits.tries(logits.shape[-1])
-        return np.where(self._behavior.exploring[:, None] & notes[_ALLOWED], own / _TAU, logits)
+        own -= _COST_OF_A_RETRY * visits.tries(logits.shape)
+        exploring = self._behavior.exploring.reshape(-1, *(1,) * (logits.ndim - 1))
+        return np.where(exploring & notes[_ALLOWED], own / _TAU, logits)
 
     def observe(self, buffer: SequenceBuffer, step: Transition) -> None:
-        self._rarity.count_tries(self._cells[step.valid], step.actions[step.valid])
+        self._rarity.count_tries(
+            self._cells[step.valid], step.actions[step.valid], self._agent.rows.shape
+        )
 
     def follow(self, buffer: SequenceBuffer, lesson: Lesson) -> None:
         if len(buffer) <= self._length:
@@ -116,13 +120,16 @@ class Explorer(Companion):
         return np.minimum(bonus / mean_bonus + gains * (gain_rate**-0.5 - 1), _LARGEST_BONUS) - 1
 
     def _optimism(self, cells: np.ndarray) -> np.ndarray:
-        return 1 / (1 + 8 * self._rarity.tries(cells, self._agent.num_actions))
+        return 1 / (1 + 8 * self._rarity.tries(cells, self._agent.rows.shape))
 
     @torch.no_grad()
     def _preferences(self, *tensors: Tensor) -> list[Tensor]:
         observations = dict(zip(self._names, tensors, strict=True))
         outputs = self._network(self._agent.ungated_features(observations))
-        return [outputs[:, :-1] * self._scales.advantage_gain, self._rarity.levels(observations)]
+        return [
+            self._agent.rows.arrange(outputs[:, :-1] * self._scales.advantage_gain),
+            self._rarity.levels(observations),
+        ]
 
     def _step(
         self, rates: Tensor, rewards: Tensor, optimism: Tensor, *tensors: Tensor
@@ -132,10 +139,14 @@ class Explorer(Companion):
             observations = self._agent.recall(batch.observations, self._length + 1)
             features = self._agent.ungated_features(observations)
         outputs, log_prior = self._network(features), None
-        values = outputs[:, :-1] * self._scales.advantage_gain
-        q = self._head.q(Advantages(values, values, None, None), outputs[:, -1:], self._scales)
+        values = self._agent.rows.arrange(outputs[:, :-1] * self._scales.advantage_gain)
+        q = self._head.q(
+            Advantages(values, values, None, None),
+            self._agent.rows.share_out(outputs[:, -1:]),
+            self._scales,
+        )
         q, steps = q.view(optimism.shape), batch.steps._replace(rewards=rewards)
-        if (allowed := observations.get(_ALLOWED, observations.get(MASK))) is not None:
+        if (allowed := observations.get(_ALLOWED)) is not None:
             log_prior = self._head.masked(None, allowed).view(q.shape)
         targets = retrace(q + optimism, steps, _GAMMA, self._scales.tau, _LAMBDA, log_prior)
         loss = td_loss(q, steps, targets, batch.valid) / (2 * _VALUE_GAIN) ** 2

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from softq_torch.behaviors.sampling import places
 from softq_torch.envs.observations import Leaf, ObservationSpec
 from softq_torch.networks.inputs import Inputs
 
@@ -78,12 +79,14 @@ class Rarity:
         np.add.at(self.counts, cells.ravel(), 1.0)
         return cells[np.arange(len(cells)), (self.counts.take(cells) + self._muting).argmin(1)]
 
-    def count_tries(self, cells: np.ndarray, actions: np.ndarray) -> None:
-        np.add.at(self._tries, _slots(cells, actions), np.float32(1))
+    def count_tries(self, cells: np.ndarray, actions: np.ndarray, shape: tuple[int, ...]) -> None:
+        if len(cells):
+            np.add.at(self._tries, _slots(cells[:, None], places(actions, shape)), np.float32(1))
 
-    def tries(self, cells: np.ndarray, num_actions: int) -> np.ndarray:
-        """Return how often each action was taken where each cell was the rarest, ``[..., A]``."""
-        return self._tries.take(_slots(cells[..., None], np.arange(num_actions)))
+    def tries(self, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Return how often each action was taken where each cell was the rarest."""
+        slots = _slots(cells[..., None], np.arange(math.prod(shape)))
+        return self._tries.take(slots).reshape(*cells.shape, *shape)
 
     def state_dict(self) -> dict[str, Any]:
         noise = {"latest": self._latest, "moves": self._moves, "muting": self._muting}

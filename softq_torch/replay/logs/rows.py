@@ -94,10 +94,10 @@ def _check_actions(
         return  # a Box has a nearest action for any value
     indices = action_indices(spec, taken)
     problem = f"is none of the {len(spec)} actions. Check env.id and the column."
-    bad = indices < 0
+    bad = (indices < 0).reshape(len(indices), -1).any(1)
     if mask is not None and mask.shape[1] == len(spec) and not bad.any():
         problem = "is forbidden by that row's mask, in which 1 must mean legal."
-        bad = ~mask[np.arange(len(mask)), indices]
+        bad = ~np.take_along_axis(mask, spec.entries(indices), 1).all(1)
     if bad.any():
         action = " ".join(f"{value:g}" for value in taken[bad.argmax()].ravel())
         raise table.fault(block.rows[bad.argmax()], name, f"action {action} {problem}")

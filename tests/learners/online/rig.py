@@ -5,7 +5,7 @@ import torch
 from gymnasium import spaces
 
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.action_spaces import actions_of
 from softq_torch.envs.collector import Collector
 from softq_torch.envs.observations import ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
@@ -43,7 +43,7 @@ def make_agent(space, network, tau, prior=PRIOR):
     agent = Agent(
         {
             "observations": ObservationSpec.from_space(space).to_dict(),
-            "actions": ActionSpec.from_space(spaces.Discrete(len(prior)), None, "").to_dict(),
+            "actions": actions_of(spaces.Discrete(len(prior)), None, "").to_dict(),
             "network": network | plain,
             "prior": {"_target_": "softq_torch.policies.FixedPrior", "probs": list(prior)},
         }

@@ -1,0 +1,76 @@
+"""From a Gymnasium action space to numbered actions."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec, FactoredActions
+from softq_torch.errors import UserError
+
+_MOST_OUTPUTS = 1 << 20
+
+
+def actions_of(space: spaces.Space, bins: int | None, env_id: str) -> ActionSpec:
+    """List the combinations if they are few enough, and else number each dimension."""
+    leaves: list[spaces.Space] = []
+    form = _form(space, leaves, env_id)
+    widths = [math.prod(leaf.shape or ()) for leaf in leaves if isinstance(leaf, spaces.Box)]
+    if bins and not widths:
+        raise UserError(
+            f"env.action_bins={bins} is for Box actions; {env_id} has {space}. Drop it."
+        )
+    # With more dimensions, their sum gives the finer control.
+    bins = bins or {1: 9, 2: 5}.get(sum(widths), 3)
+    sizes = [size for leaf in leaves for size in _sizes(leaf, bins)]
+    if not sizes or len(sizes) * max(sizes) > _MOST_OUTPUTS:
+        raise UserError(
+            f"{env_id} has {len(sizes):,} action dimensions of up to {max(sizes, default=0):,} "
+            f"values, and their product must be from 1 to {_MOST_OUTPUTS:,}. Split a large "
+            "dimension into digits with a wrapper in env.wrappers, or lower env.action_bins."
+        )
+    choices = [values for leaf in leaves for values in _choices(leaf, bins)]
+    if "start" in form:
+        actions = FactoredActions.of(choices, space.shape or (), space.dtype, None)
+    else:
+        actions = FactoredActions.of(choices, (len(sizes),), float if widths else int, form)
+    return actions.listed() if len(sizes) == 1 or math.prod(sizes) <= MAX_ACTIONS else actions
+
+
+def _form(space: spaces.Space, leaves: list[spaces.Space], env_id: str) -> dict[str, Any]:
+    match space:
+        case spaces.Tuple():
+            return {"tuple": [_form(part, leaves, env_id) for part in space.spaces]}
+        case spaces.Dict():
+            return {"dict": [[k, _form(part, leaves, env_id)] for k, part in space.spaces.items()]}
+        case spaces.Box() if not space.is_bounded():
+            raise UserError(
+                f"{env_id} has unbounded actions, {space}, which cannot be cut into bins. Give the "
+                "Box the bounds that make sense, or do so with a wrapper in env.wrappers."
+            )
+        case spaces.Box() | spaces.Discrete() | spaces.MultiDiscrete() | spaces.MultiBinary():
+            start = sum(math.prod(leaf.shape or ()) for leaf in leaves)
+            leaves.append(space)
+            shape = [int(side) for side in space.shape or ()]
+            return {"start": start, "shape": shape, "dtype": str(space.dtype)}
+    raise UserError(
+        f"{env_id} has actions that cannot be listed, {space}. Use a wrapper in env.wrappers to "
+        "make them Discrete, MultiDiscrete, MultiBinary or a bounded Box, nested as you like."
+    )
+
+
+def _sizes(space: spaces.Space, bins: int) -> list[int]:
+    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        return np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec).tolist()
+    return [bins if isinstance(space, spaces.Box) else 2] * math.prod(space.shape or ())
+
+
+def _choices(space: spaces.Space, bins: int) -> list[np.ndarray]:
+    """Return the values that each dimension can take."""
+    if isinstance(space, spaces.Box):
+        values = np.linspace(space.low.ravel(), space.high.ravel(), bins, axis=-1)
+        return list(values.astype(space.dtype))
+    sizes = _sizes(space, bins)
+    starts = np.broadcast_to(np.ravel(getattr(space, "start", 0)), len(sizes)).tolist()
+    return [np.arange(start, start + size) for start, size in zip(starts, sizes, strict=True)]
