@@ -14,12 +14,19 @@ from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
+    BY_ID_ALONE,
     LEVERS,
+    MEMORY,
     MINATAR_DQN_10M,
     PIXEL_ABLATIONS,
     REWARD_SCALES,
+    SET_ASIDE,
+    SPARSE,
     STRETCH_STEPS,
     THRESHOLDS,
+    TRACE_TARGETS,
+    TRACES,
+    Task,
     solving_evaluation,
 )
 from softq_torch.reporting.plots import add_legend, draw_curves, new_figure, save_png
@@ -169,6 +176,56 @@ def pong() -> Rows:
     yield "return", *(f"{entry['mean']:.1f}" for entry in run["evals"])
 
 
+def _scores(suite: str, name: str, task: Task) -> list[float]:
+    runs = records.read(suite, name=name, env_id=task.env_id)
+    return [run.get("success_rate", run["evals"][-1]["mean"]) for run in runs]
+
+
+def _against_targets(
+    suite: str, name: str, tasks: Mapping[str, Task], others: Mapping[str, str]
+) -> Rows:
+    def cell(scores: Sequence[float]) -> str:
+        return ", ".join(f"{score + 0:.{2 * (abs(score) < 20)}f}" for score in scores) or "not run"
+
+    yield "task", "steps", "target", "reached", "each seed", *others.values()
+    for label, task in tasks.items():
+        scores = _scores(suite, name, task)
+        reached = f"{sum(score >= task.target for score in scores)} of {len(scores)}"
+        beside = (cell(_scores(suite, other, task)) for other in others)
+        yield label, f"{task.steps // 1000:,}k", f"{task.target:g}", reached, cell(scores), *beside
+
+
+def sparse() -> Rows:
+    return _against_targets("sparse", "preset", SPARSE, {"PPO": "PPO", "release": "the release"})
+
+
+def set_aside() -> Rows:
+    return _against_targets("sparse", "preset", SET_ASIDE, {})
+
+
+def by_id_alone() -> Rows:
+    return _against_targets("sparse", "default", BY_ID_ALONE, {})
+
+
+def traces() -> Rows:
+    yield "task", "steps", *(f"`{target}`" for target in TRACE_TARGETS)
+    for label, task in TRACES.items():
+        cells = (listed(_scores("traces", target, task), 2) for target in TRACE_TARGETS)
+        yield label, f"{task.steps // 1000}k", *cells
+
+
+def memory() -> Rows:
+    return _against_targets("memory", "preset", MEMORY, {"stack": "`env.frame_stack=4`"})
+
+
+def memory_time() -> Rows:
+    yield "trainer", "seconds to solve", "steps", "solved"
+    for name, label in ("timed", "`experiment=memory`"), ("RecurrentPPO", "RecurrentPPO"):
+        seconds, steps, solved = zip(*map(cost, records.read("memory", name=name)), strict=True)
+        thousands = ", ".join(f"{count // 1000:.0f}k" for count in steps)
+        yield label, listed(seconds, 1), thousands, f"{sum(solved)} of {len(solved)}"
+
+
 def _speed(name: str) -> Record:
     return json.loads((Path(__file__).parent / f"speed/results/{name}.json").read_text())
 
@@ -232,6 +289,12 @@ if __name__ == "__main__":
         turns,
         limit,
         pong,
+        sparse,
+        set_aside,
+        by_id_alone,
+        traces,
+        memory,
+        memory_time,
     ):
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)

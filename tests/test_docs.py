@@ -30,7 +30,8 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "name", ["runs", "envs", "sparse", "memory", "priors", "offline", "overrides", "from_sb3"]
+    "name",
+    ["runs", "envs", "actions", "sparse", "memory", "priors", "offline", "overrides", "from_sb3"],
 )
 def test_a_pages_examples_run(name, tmp_path, monkeypatch):
     """A block that starts with a file's name is saved as that file. The others are run."""

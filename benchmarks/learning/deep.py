@@ -40,6 +40,8 @@ from benchmarks.learning.tasks import (
     SET_ASIDE,
     SPARSE,
     STRETCH_STEPS,
+    TRACE_TARGETS,
+    TRACES,
     Task,
 )
 
@@ -226,6 +228,11 @@ def sparse() -> Iterator[Run]:
         yield Run("release", task.env_id, 1, partial(released, task))
 
 
+def traces() -> Iterator[Run]:
+    for target in TRACE_TARGETS:
+        yield from _of_tasks(target, TRACES, "experiment=sparse", f"target={target}")
+
+
 def memory() -> Iterator[Run]:
     yield from _of_tasks("preset", MEMORY, "experiment=memory")
     yield from _of_tasks("stack", MEMORY, "env.frame_stack=4", seeds=1)
@@ -248,6 +255,7 @@ SUITES = {
         pixels,
         pong,
         sparse,
+        traces,
         memory,
     )
 }

@@ -82,6 +82,14 @@ BY_ID_ALONE = {
     "DoorKey-8x8": Task("MiniGrid-DoorKey-8x8-v0", 300_000, 0.9, 50, 3),
     "One input of 80": Task(f"{_HARD}NoisyTable-v0", 100_000, 9),
 }
+# Budgets at which the preset is still learning.
+TRACES = {
+    "MountainCar": Task("MountainCar-v0", 50_000, -110, 20, 2),
+    "UmbrellaChain": Task(f"{_HARD}Umbrella20-v0", 30_000, 0.95, 300, 2),
+    "DoorKey-8x8": Task("MiniGrid-DoorKey-8x8-v0", 70_000, 0.9, 20, 2),
+    "Swing-up": Task(f"{_HARD}Swingup-v0", 200_000, 100, 5, 2),
+}
+TRACE_TARGETS = "soft_q_lambda", "retrace"
 MEMORY = {
     "PositionOnlyCartPoleEasy": Task(f"{_POPGYM}PositionOnlyCartPoleEasy-v0", 100_000, 0.95),
     "RepeatPreviousEasy": Task(f"{_POPGYM}RepeatPreviousEasy-v0", 300_000, 0.95),

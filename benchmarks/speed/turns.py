@@ -27,6 +27,8 @@ CASES = {
             "no compiler": "compile=false",
             "compiled": "compile=true",
             "compiled, with EnvPool": "compile=true env.vectorization=envpool",
+            "`experiment=sparse`": "experiment=sparse",
+            "`experiment=memory`": "experiment=memory",
         },
     ),
     "minatar": (
