@@ -12,7 +12,7 @@ train: .venv/.core
 	$(BIN)/python -m softq_torch.train $(ARGS)
 
 test: .venv/.extras
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.extras
 	$(BIN)/ruff check .

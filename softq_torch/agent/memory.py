@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -37,7 +38,7 @@ class Memory(nn.Module):
         self.encoder = encoder
         keeps = [0.0] * _LATEST + [1 - 1 / scale for scale in _TIME_SCALES] + [1.0]
         shifts = [1.0] * (_LATEST - 1) + [0.0] * (len(keeps) - _LATEST)
-        transition = torch.tensor(keeps).diag() + torch.tensor(shifts).diag(-1)
+        transition = _constant(np.diag(keeps) + np.diag(shifts, -1))
         always = [1.0] + [0.0] * (_LATEST - 1) + [1.0] * len(_TIME_SCALES)
         writes = torch.tensor([[*always, 1.0], [*always, 0.0]])  # at the start, and later
         self.register_buffer("transition", transition, persistent=False)
@@ -80,8 +81,13 @@ def _action_codes(actions: ActionSpec) -> Tensor:
     """
     count = len(actions)
     if actions.index_shape:
-        return torch.arange(max(actions.sizes) + 1.0)[:, None]
+        return _constant(np.arange(max(actions.sizes) + 1)[:, None])
     if count <= _MOST_ONE_HOT:
-        return torch.eye(count + 1)[:, 1:].contiguous()
-    digits = 2 ** torch.arange(math.ceil(math.log2(count + 1)))
-    return (torch.arange(count + 1)[:, None] // digits % 2).float()
+        return _constant(np.eye(count + 1, count, -1))
+    digits = 2 ** np.arange(math.ceil(math.log2(count + 1)))
+    return _constant(np.arange(count + 1)[:, None] // digits % 2)
+
+
+def _constant(values: np.ndarray) -> Tensor:
+    # Arithmetic on the meta device, where an agent is first sized, takes seconds of imports.
+    return torch.tensor(values, dtype=torch.float32)

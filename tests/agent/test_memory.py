@@ -24,7 +24,8 @@ FROZEN = "learner.lr=1e-30", "network.normalize_observations=false", "network.ga
 @pytest.fixture(scope="module")
 def learned(tmp_path_factory):
     folder = tmp_path_factory.mktemp("password")
-    settings = "env.num_envs=8", "learner.batch_size=16", "total_steps=5000", "eval.episodes=20"
+    settings = "env.num_envs=8", "learner.batch_size=16", "total_steps=7000", "eval.episodes=20"
+    settings += ("learner.average_rate=0.1",)
     overrides = brief("experiment=memory", PASSWORD, *settings, f"hydra.run.dir={folder}")
     assert softq_torch.fit(None, overrides)[1]["final_eval"]["mean"] == 1
     return folder

@@ -19,6 +19,8 @@ from tests.helpers import ROOT, built_learner, checkpoint, toy
 
 CUDA = torch.device("cuda")
 ON_THE_STAND_IN = [
+    "experiment=sparse network.memory=true env.id=tests.toys:ToySpaces-v0 "
+    "env.kwargs.actions=uneven env.kwargs.observations=int_matrix",
     "network.hidden_sizes=[32,64] learner.target_network=hard",
     "prior=cloned learner.target_network=polyak target=retrace",
     "prior=fixed prior.probs=[1,2] env.frame_stack=2",
@@ -39,7 +41,7 @@ def in_a_process(*arguments):
 def test_the_trainer_runs_and_resumes_on_a_device_that_refuses_cpu_tensors(tmp_path):
     done = in_a_process("-m", "tests.stand_in", str(tmp_path), *ON_THE_STAND_IN)
     assert done.stdout.splitlines() == ["finished standin:0"] * len(ON_THE_STAND_IN), done.stderr
-    stored = softq_torch.load(tmp_path / "0")
+    stored = softq_torch.load(tmp_path / "1")
     assert stored.act([0, 0, 0, 0]) in (0, 1)
 
 
