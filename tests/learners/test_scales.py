@@ -40,6 +40,9 @@ def test_a_rare_flag_is_no_outlier():
         (-0.001, 1, 1, True, False),  # a goal
         (-0.001, 1, 100, False, False),  # a living
         (-1, -100, 50, False, False),
+        (0.3, -100, 10, True, False),  # a walker's fall
+        (0.3, -100, 10, False, True),
+        (1, -1e4, 10, True, True),
         (1e-17, -1, 50, False, False),  # rounding is no reward
         (0, -1e4, 5, False, False),
     ],

@@ -16,7 +16,7 @@ from softq_torch.support.transfer import upload
 _VALUE_GAIN = 0.3
 _SHARED_ADVANTAGE_GAIN = 0.3
 _PRIZE_SHARE = 0.5
-_OUT_OF_REACH = 10.0  # a late reward this many times the scale resets it
+_OUT_OF_REACH = 20.0  # a reward this many times the returns' scale is a prize
 _ROWS_AT_ONCE = 256
 _MOST_ROWS = 100_000
 _OBSERVATIONS_TO_FOLLOW = 32
@@ -98,7 +98,9 @@ class Calibration:
             # With rare rewards most returns are near 0, but the values next to them are not.
             spread = (sums["squared_returns"] / sums["steps"]) ** 0.5
             self.return_scale = max(spread, sums["rewards"] / sums["rewarded"])
-            if agent.robust:  # nor are those next to a prize among many small costs
+            if agent.robust and sums["largest"] > _OUT_OF_REACH * self.return_scale:
+                sums["has_a_prize"] = True
+            if sums.get("has_a_prize"):  # nor are those next to a prize among many small costs
                 self.return_scale = max(self.return_scale, _PRIZE_SHARE * sums["largest"])
             self.reward_scale = max(sums["rewards"] / sums["steps"], 0.02 * self.return_scale)
         if agent.settings.scale_values and not agent.inherits_scales:
