@@ -8,7 +8,7 @@ import numpy as np
 from softq_torch.agent.acting import Actor
 from softq_torch.behaviors.directed import Directed
 from softq_torch.envs.observations import Observations
-from softq_torch.errors import UserError
+from softq_torch.errors import BadValueError, UserError
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.learners.companion import Companion
 from softq_torch.learners.exploration.explorer import Explorer
@@ -17,7 +17,7 @@ from softq_torch.learners.relevance import Relevance
 from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.replay.buffer import Batch, SequenceBuffer, rows_to_fill
-from softq_torch.replay.dataset import Dataset
+from softq_torch.replay.dataset import Dataset, bad_data
 from softq_torch.support.ranges import Count, Natural, NonNegative
 
 # Scales are refitted this often, and the statistics read from the buffer in one go.
@@ -122,7 +122,7 @@ class ReplayLearner(Learner):
             self.buffer.load_state_dict(state["replay"]["buffer"])
             self._calibrated_to = state["replay"]["calibrated_to"]
             self.buffer.truncate(cut)
-        for companion, own in zip(self._companions, state.get("companions", []), strict=True):
+        for companion, own in zip(self._companions, state["companions"], strict=True):
             companion.load_state_dict(own, self.buffer)
 
     def _wanted_companions(self) -> Iterator[Companion]:
@@ -156,6 +156,11 @@ class ReplayLearner(Learner):
                 f"dataset={dataset.source} does not fit in learner.buffer_size. "
                 f"Raise it to at least {needed * self.buffer.num_envs}."
             )
+        for leaf in filter(lambda leaf: leaf.is_board, self.policy.observations.leaves):
+            try:
+                leaf.require_valid(dataset.observations[leaf.name])
+            except BadValueError as error:  # which the compact replay would change in silence
+                raise bad_data(dataset.source, str(error)) from None
         self.buffer.fill(dataset, self._collector.observations)
         recall_logged_steps(self._parts.agent, self.buffer)
         self._calibrate()

@@ -28,7 +28,9 @@ class RewardOutliers:
     def add(self, rewards: np.ndarray, ended: np.ndarray) -> None:
         self._steps += len(rewards)
         bins = (np.frexp(rewards)[1] + _FIRST).clip(max=_BINS - 1)
-        places = (np.where(rewards > 0, 1 + ended, 3 * ended) * _BINS + bins)[(rewards != 0) & (bins >= 0)]
+        places = (np.where(rewards > 0, 1 + ended, 3 * ended) * _BINS + bins)[
+            (rewards != 0) & (bins >= 0)
+        ]
         self._counts += np.bincount(places, minlength=4 * _BINS).reshape(4, _BINS)
 
     def fence(self) -> float:
@@ -40,7 +42,9 @@ class RewardOutliers:
             fines, windfalls, goals, failures = self._counts[:, first:].sum(1)
             if not (fines or windfalls) and gap < _GAP_OF_FAILURES:
                 continue
-            rare = fines + failures <= _FINES * self._steps and windfalls <= _WINDFALLS * self._steps
+            rare = (
+                fines + failures <= _FINES * self._steps and windfalls <= _WINDFALLS * self._steps
+            )
             if rare and not goals and self._counts[:, :first].sum() >= _FEWEST_ORDINARY:
                 return 2.0 ** (first - _FIRST - 1)
         return math.inf
@@ -54,5 +58,4 @@ class RewardOutliers:
         return {"counts": self._counts, "steps": self._steps}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._counts[: len(state["counts"])] = np.asarray(state["counts"])  # once with no failures
-        self._steps = state["steps"]
+        self._counts, self._steps = np.asarray(state["counts"]).copy(), state["steps"]
