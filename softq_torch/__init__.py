@@ -7,13 +7,20 @@ from softq_torch.errors import UserError
 
 if TYPE_CHECKING:
     from softq_torch.launch.python_api import fit
+    from softq_torch.policies.composing import compose
     from softq_torch.policies.policy import Policy
     from softq_torch.runs.checkpoints import load
 
-__all__ = ["Policy", "UserError", "fit", "load"]
+__version__ = "0.1.0"
+__all__ = ["Policy", "UserError", "compose", "fit", "load"]
 
 # Imported on first use, so that softq_torch.losses costs no more than torch does.
-_HOMES = {"fit": "launch.python_api", "load": "runs.checkpoints", "Policy": "policies.policy"}
+_HOMES = {
+    "compose": "policies.composing",
+    "fit": "launch.python_api",
+    "load": "runs.checkpoints",
+    "Policy": "policies.policy",
+}
 
 
 def __getattr__(name: str) -> Any:

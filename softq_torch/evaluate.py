@@ -1,14 +1,22 @@
 """python -m softq_torch.evaluate run=RUN_DIR episodes=20"""
 
 import json
+import logging
 from contextlib import closing
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from softq_torch.config.schema import Config
 from softq_torch.config.validation import validate_section
 from softq_torch.errors import UserError
-from softq_torch.launch.arguments import Arguments, OutputPath, require_suffix, run_command
+from softq_torch.launch.arguments import (
+    Arguments,
+    OutputPath,
+    from_yaml,
+    require_suffix,
+    run_command,
+)
 from softq_torch.launch.devices import choose_device, using_threads
 from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.policies.policy import restore_agent
@@ -18,6 +26,8 @@ from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.randomness import derive_seed
 from softq_torch.runs.video import film_episode
 from softq_torch.support.ranges import Count, Fraction, Natural
+
+log = logging.getLogger("softq_torch.evaluate")
 
 
 class EvaluateArguments(Arguments):
@@ -37,6 +47,10 @@ class EvaluateArguments(Arguments):
     """The cap for an env with no step limit. By default, the run's eval.max_episode_steps."""
     env_id: str | None = Field(default=None, alias="env.id")
     """Another env with the same spaces. By default, the run's."""
+    env_kwargs: Annotated[dict[str, Any], BeforeValidator(from_yaml)] = Field(
+        default={}, alias="env.kwargs"
+    )
+    """Laid over the run's, as in 'env.kwargs={goal: left}'."""
     video: OutputPath | None = None
     """Film one more episode, as .gif or .mp4."""
     record: OutputPath | None = None
@@ -51,10 +65,17 @@ def evaluate(arguments: EvaluateArguments) -> None:
     checkpoint = read_checkpoint(arguments.run)
     values = checkpoint["config"]
     values["eval"] |= arguments.model_dump(
-        include=set(values["eval"]) - {"video"}, exclude_none=True
+        include=set(values["eval"]) - {"video", "env_kwargs"}, exclude_none=True
     )
     if arguments.env_id and arguments.env_id != values["env"]["id"]:
         values["env"] |= {"id": arguments.env_id, "action_mask": "auto"}
+    values["eval"]["env_kwargs"] = values["eval"].get("env_kwargs", {}) | arguments.env_kwargs
+    if "parts" in checkpoint["policy"]["blueprint"] and not (
+        arguments.env_id or arguments.env_kwargs
+    ):
+        log.warning(
+            "A composed policy plays its first part's env. env.id= or env.kwargs= names another."
+        )
     config = validate_section(Config, values)
     recipe = build_recipe(config)
     if recipe is None:

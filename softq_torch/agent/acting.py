@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from softq_torch.agent.agent import Agent
+from softq_torch.agent.base import SoftQ
 from softq_torch.envs.observations import MEMORY, RECALLED, Observations
 from softq_torch.errors import DivergedError
 from softq_torch.programs.program import Mode, Program
 from softq_torch.support.transfer import upload
 
 
-def host_logits(agent: Agent, observations: Observations) -> np.ndarray:
-    """Return :meth:`Agent.logits` as float64."""
+def host_logits(agent: SoftQ, observations: Observations) -> np.ndarray:
+    """Return :meth:`SoftQ.logits` as float64."""
     with torch.inference_mode():
         return on_the_host(agent.logits(upload(observations, agent.device)))
 
@@ -22,7 +22,7 @@ def host_logits(agent: Agent, observations: Observations) -> np.ndarray:
 class Actor:
     """Gives the policy's logits for ``count`` envs, and carries their memory from step to step."""
 
-    def __init__(self, agent: Agent, count: int, mode: Mode = Mode.TAPED) -> None:
+    def __init__(self, agent: SoftQ, count: int, mode: Mode = Mode.TAPED) -> None:
         self._agent, self.count = agent, count
         self._names: list[str] = []
         mode = mode if agent.is_recordable else Mode.EAGER

@@ -8,17 +8,16 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor, nn
 
+from softq_torch.agent.base import SoftQ
+from softq_torch.agent.composite import Composite
 from softq_torch.agent.heads import Advantages, Scales, choose_head
 from softq_torch.agent.memory import ENCODED_WIDTH, Memory
 from softq_torch.agent.stretch import ADVANTAGES, VALUES, Stretch
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK, MEMORY, RECALLED, ObservationSpec
+from softq_torch.envs.observations import MASK, MEMORY, RECALLED
 from softq_torch.errors import UserError
 from softq_torch.networks.inputs import Features, Inputs, shapes_of
 from softq_torch.networks.lookup import Lookup
-from softq_torch.networks.rows import rows_for
 from softq_torch.priors.basic import Percept, Prior
-from softq_torch.priors.traced import TracedPrior
 from softq_torch.support.components import construct, locate
 
 _NEAREST_KNEE = 2.0
@@ -40,7 +39,7 @@ class AgentSettings:
     actions: str = "auto"  # already applied to the blueprint's actions
 
 
-class Agent(nn.Module):
+class Agent(SoftQ):
     """Maps observations to Q-values in the env's reward units.
 
     Args:
@@ -52,18 +51,12 @@ class Agent(nn.Module):
 
     support: Tensor | None
     gates: Tensor | None  # of each feature: see learners/relevance.py
-    tau: Tensor
     value_offset: Tensor
     value_gain: Tensor
     advantage_gain: Tensor
 
     def __init__(self, blueprint: Mapping[str, Any]) -> None:
-        super().__init__()
-        self.blueprint = blueprint
-        self.observations = ObservationSpec.from_dict(blueprint["observations"])
-        self.actions = ActionSpec.from_dict(blueprint["actions"])
-        self.num_actions = len(self.actions)
-        self.rows = rows_for(self.actions)
+        super().__init__(blueprint)
         self.robust = blueprint.get("robust", False)
         self.inherits_scales = blueprint.get("inherits_scales", False)
         self.stretch = Stretch(stored=self.robust)
@@ -79,7 +72,11 @@ class Agent(nn.Module):
         self.register_buffer("gates", torch.ones(self._vector_width) if self._is_gated else None)
         self.network = self.make_network(self.num_actions + self.head.extra_outputs)
         self.value_network = self.make_network(1) if self.head.has_value_network else None
-        offers = {"network": self.network, "make_network": self.make_network, "make_agent": Agent}
+        offers = {
+            "network": self.network,
+            "make_network": self.make_network,
+            "make_agent": build_agent,
+        }
         self.prior = construct(
             blueprint["prior"],
             Prior,
@@ -100,24 +97,15 @@ class Agent(nn.Module):
         self.register_buffer("advantage_gain", torch.tensor(1.0))
 
     @property
-    def device(self) -> torch.device:
-        return self.tau.device
-
-    @property
     def scales(self) -> Scales:
         return Scales(self.tau, self.value_offset, self.value_gain, self.advantage_gain)
 
     @property
     def is_recordable(self) -> bool:
-        """Whether its operations are known to be the same at every call. A user's may not be."""
-        known = all(
-            type(m).__module__.startswith(("softq_torch.", "torch.nn.")) for m in self.modules()
-        )
         ours = self.blueprint["network"]["_target_"].startswith("softq_torch.")
-        return known and ours and not any(isinstance(m, TracedPrior) for m in self.modules())
+        return ours and super().is_recordable
 
     def variant(self) -> bool:
-        """Return the one thing that changes its operations in mid-run."""
         return self.stretch.on
 
     def make_network(self, num_outputs: int) -> nn.Module:
@@ -125,24 +113,6 @@ class Agent(nn.Module):
         return construct(
             self._network_spec, nn.Module, "network", num_outputs=num_outputs, **offers
         )
-
-    def recall(self, observations: Mapping[str, Tensor], length: int = 1) -> Mapping[str, Tensor]:
-        """Add the memory's state after each of ``length`` consecutive steps, time first.
-
-        With no state given, the episodes start here. With no memory, this does nothing.
-        """
-        if not self.state_size or RECALLED in observations:
-            return observations
-        if (state := observations.get(MEMORY)) is None:
-            state = self.tau.new_zeros(next(iter(observations.values())).shape[0], self.state_size)
-        size = self.memory.size if self.memory else 0
-        parts = [self.prior.recall({**observations, MEMORY: state[:, size:]}, length)]
-        if self.memory:
-            inputs = self.inputs(observations)
-            parts.insert(
-                0, self.memory(inputs, state[:, :size], state[:, -self.rows.count :], length)
-            )
-        return {**observations, RECALLED: torch.cat(parts, 1)}
 
     def features(self, observations: Mapping[str, Tensor]) -> Features:
         """Return what the networks read."""
@@ -157,7 +127,6 @@ class Agent(nn.Module):
     def forward(
         self, observations: Mapping[str, Tensor], bfloat16: bool = False
     ) -> tuple[Tensor, Tensor | None]:
-        """Return Q ``[N, A]`` and the prior's logits, which are ``None`` if it is uniform."""
         return self.evaluate(observations, bfloat16)[:2]
 
     def evaluate(
@@ -196,7 +165,6 @@ class Agent(nn.Module):
         return q, advantages.log_prior, torch.maximum(advantages.slopes, slopes) ** -2
 
     def preferences(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
-        """Like ``forward``, but Q only up to a constant for each state: all that acting needs."""
         observations = self.recall(observations)
         features = self.features(observations)
         advantages = self._advantages(self.network(features), observations, features)
@@ -211,17 +179,6 @@ class Agent(nn.Module):
         value = outputs[:, -1] if self.value_network is None else self.value_network(features)
         largest = torch.stack([outputs.abs().max(), value.abs().max()])
         self.stretch.bend(side, (1.5 * largest).clamp_min(_NEAREST_KNEE))
-
-    def logits(self, observations: Mapping[str, Tensor]) -> Tensor:
-        """Return the Boltzmann policy's logits, ``[N, A]``, with ``-inf`` at forbidden actions."""
-        preferences, log_prior = self.preferences(observations)
-        return self.head.logits(preferences, self.tau, log_prior)
-
-    def shown(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """Return Q and the policy's logits as a user gets them."""
-        observations = self.recall(observations)
-        # The logits are not from Q: V would round away the smallest gaps.
-        return self.rows.shown(self(observations)[0], self.logits(observations))
 
     def inherit(self, weights: Mapping[str, Tensor]) -> None:
         """Take another agent's weights and scales, but not its prior."""
@@ -270,6 +227,18 @@ class Agent(nn.Module):
         )
         return wanted and suits and self._vector_width >= _FEWEST_GATED
 
+    def _next_states(
+        self, observations: Mapping[str, Tensor], state: Tensor, length: int
+    ) -> Tensor:
+        size = self.memory.size if self.memory else 0
+        parts = [self.prior.recall({**observations, MEMORY: state[:, size:]}, length)]
+        if self.memory:
+            previous = state[:, -self.rows.count :]
+            parts.insert(
+                0, self.memory(self.inputs(observations), state[:, :size], previous, length)
+            )
+        return torch.cat(parts, 1)
+
     def _make_memory(self) -> Memory:
         """The configured network comes after the memory if it can, and else before."""
         if issubclass(locate(self._network_spec["_target_"], "network._target_"), Lookup):
@@ -313,6 +282,13 @@ class Agent(nn.Module):
             if flat is not None:
                 log_prior = self.head.masked(log_prior, rows.allowed(flat))
         return Advantages(rows.arrange(values), rows.arrange(unstretched), log_prior, slopes)
+
+
+def build_agent(blueprint: Mapping[str, Any]) -> SoftQ:
+    """Build what a checkpoint describes, with fresh weights."""
+    if "parts" in blueprint:
+        return Composite(blueprint, [build_agent(part) for part in blueprint["parts"]])
+    return Agent(blueprint)
 
 
 def _run(network: nn.Module, features: Features, bfloat16: bool) -> Tensor:

@@ -129,6 +129,11 @@ def _stored_policy(key: str, path: str, specs: Specs | None = None) -> dict[str,
         policy = read_checkpoint(path)["policy"]
     except UserError as error:
         raise UserError(f"{key}={path}: {error}") from None
+    if key == "init_from" and "parts" in policy["blueprint"]:
+        raise UserError(
+            f"init_from={path} is composed, and has no one network to start from. Use "
+            f"prior=checkpoint prior.path={path}."
+        )
     if specs:
         require_same_spaces(policy["blueprint"], specs, f"{key}={path}")
     return policy

@@ -4,8 +4,9 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
+import yaml
 from pydantic import AfterValidator, BaseModel, ConfigDict
 
 from softq_torch.config.validation import validate_section
@@ -29,11 +30,19 @@ def run_command(model: type[Parsed], command: Callable[[Parsed], None]) -> None:
     if {"-h", "--help"} & set(sys.argv):
         print(model.__doc__, end="\n\n")
         for name, field in model.model_fields.items():
-            default = "" if field.is_required() or field.default is None else field.default
+            default = "" if field.is_required() or field.default in (None, {}) else field.default
             print(f"  {f'{field.alias or name}={default}':20}{field.description}")
         return
     with exiting_on_user_errors(), printing_messages():
         command(validate_section(model, dict(map(_split, sys.argv[1:]))))
+
+
+def from_yaml(value: Any) -> Any:
+    """Read an argument that is a list or a mapping."""
+    try:
+        return yaml.safe_load(value) if isinstance(value, str) else value
+    except yaml.YAMLError:
+        raise ValueError("it must be YAML, such as {name: value}") from None
 
 
 def require_suffix(key: str, path: Path | None, *suffixes: str) -> None:

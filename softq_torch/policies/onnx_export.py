@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from softq_torch.agent.agent import Agent
+from softq_torch.agent.base import SoftQ
 from softq_torch.envs.observations import MEMORY, RECALLED
 from softq_torch.errors import import_extra
 from softq_torch.support.files import replacing
@@ -18,7 +18,7 @@ class _Standalone(nn.Module):
     table: Tensor
     starts: Tensor
 
-    def __init__(self, agent: Agent, names: list[str]) -> None:
+    def __init__(self, agent: SoftQ, names: list[str]) -> None:
         super().__init__()
         self.agent, self._names = agent, names
         self.register_buffer("table", torch.from_numpy(agent.actions.table))
@@ -40,7 +40,7 @@ class _Standalone(nn.Module):
         return *outputs, torch.cat([observations[RECALLED][:, :-count], previous], 1)
 
 
-def export_onnx(agent: Agent, path: Path) -> tuple[list[str], list[str]]:
+def export_onnx(agent: SoftQ, path: Path) -> tuple[list[str], list[str]]:
     """Write the file, and return the names of its inputs and of its outputs."""
     for package in "onnx", "onnxscript":
         import_extra(package, "export", "Exporting to ONNX")

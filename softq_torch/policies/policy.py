@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 from softq_torch.agent.acting import Actor, on_the_host
-from softq_torch.agent.agent import Agent
+from softq_torch.agent.agent import build_agent
+from softq_torch.agent.base import SoftQ
 from softq_torch.behaviors.sampling import draw, softmax
 from softq_torch.envs.masks import allowed
 from softq_torch.envs.observations import MASK, Observations
@@ -35,7 +36,7 @@ class Policy:
     """
 
     def __init__(
-        self, agent: Agent, seed: int | None = None, origin: Mapping[str, Any] | None = None
+        self, agent: SoftQ, seed: int | None = None, origin: Mapping[str, Any] | None = None
     ) -> None:
         self._agent, self._origin = agent, origin or {}
         self._rng = np.random.default_rng(seed)
@@ -102,7 +103,9 @@ class Policy:
             f"{sum(p.numel() for p in agent.parameters()):,} weights on {agent.device}",
             f"tau={agent.tau.item():.3g}",
         ]
-        if config:
+        if others := agent.blueprint.get("parts"):
+            parts.insert(0, f"the '{agent.blueprint['mode']}' of {len(others)} policies")
+        elif config:
             task = config["env"]["id"] or config["dataset"]
             parts.insert(0, f"{task} after {self._origin['steps']:,} steps")
         return f"Policy({', '.join(parts)})"
@@ -181,12 +184,12 @@ def _content_or_nothing(path: Path) -> dict[str, Any]:
         return {}
 
 
-def store_agent(agent: Agent) -> dict[str, Any]:
+def store_agent(agent: SoftQ) -> dict[str, Any]:
     return {"blueprint": agent.blueprint, "weights": dict(agent.state_dict())}
 
 
-def restore_agent(stored: Mapping[str, Any]) -> Agent:
+def restore_agent(stored: Mapping[str, Any]) -> SoftQ:
     with torch.random.fork_rng(devices=[]):  # the caller's random stream is not ours to advance
-        agent = Agent(stored["blueprint"])
+        agent = build_agent(stored["blueprint"])
     agent.load_state_dict(stored["weights"])
     return agent.requires_grad_(False).eval()

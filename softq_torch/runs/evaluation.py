@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from softq_torch.agent.acting import Actor
-from softq_torch.agent.agent import Agent
+from softq_torch.agent.base import SoftQ
 from softq_torch.behaviors import sampling
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector, Transition
@@ -66,7 +66,7 @@ class Evaluator:
         self.steps = 0  # of those too
 
     def __call__(
-        self, agent: Agent | None, seed: int, stop: StopRequest | None = None
+        self, agent: SoftQ | None, seed: int, stop: StopRequest | None = None
     ) -> dict[str, float] | None:
         """Return the mean, deviation and number of raw returns, or None if told to stop.
 
@@ -81,7 +81,7 @@ class Evaluator:
         self.steps = collector.steps
         return self.score(collector)
 
-    def other_way(self, agent: Agent, seed: int, stop: StopRequest) -> dict[str, float] | None:
+    def other_way(self, agent: SoftQ, seed: int, stop: StopRequest) -> dict[str, float] | None:
         """Score the drawn policy if the settings say greedy, and else the greedy one."""
         settings, self.settings = (
             self.settings,
@@ -94,7 +94,7 @@ class Evaluator:
 
     @contextmanager
     def playing(
-        self, agent: Agent | None, seed: int
+        self, agent: SoftQ | None, seed: int
     ) -> Iterator[tuple[Iterator[Transition], Collector]]:
         """Give the episodes' steps, in which an env that has done its share is not valid."""
         with seeded_globals(seed):
@@ -123,7 +123,7 @@ class Evaluator:
             self._envs.close()
 
     def _steps(
-        self, agent: Agent | None, collector: Collector, rng: np.random.Generator
+        self, agent: SoftQ | None, collector: Collector, rng: np.random.Generator
     ) -> Iterator[Transition]:
         actor = None if agent is None else Actor(agent, len(self._quotas))
 

@@ -15,7 +15,7 @@ import numpy as np
 from PIL import Image
 
 from softq_torch.agent.acting import Actor
-from softq_torch.agent.agent import Agent
+from softq_torch.agent.base import SoftQ
 from softq_torch.behaviors.sampling import draw, softmax
 from softq_torch.envs.episodes import ReplayableEpisodes
 from softq_torch.envs.recipe import EnvRecipe
@@ -60,7 +60,7 @@ class Film:
             file.write(content)
 
 
-def film_episode(evaluator: Evaluator, agent: Agent, seed: int, greedy: bool = True) -> Film:
+def film_episode(evaluator: Evaluator, agent: SoftQ, seed: int, greedy: bool = True) -> Film:
     with _rendering_env(evaluator.recipe) as env:
         # Its wrappers are on it already.
         bare = replace(evaluator.recipe, only=env, wrappers=(), max_episode_steps=None)
@@ -72,7 +72,7 @@ def film_episode(evaluator: Evaluator, agent: Agent, seed: int, greedy: bool = T
 def video_monitor(evaluator: Evaluator) -> Monitor:
     _rendering_env(evaluator.recipe).close()  # so that it is refused before training
 
-    def add_video(agent: Agent, dashboard: Dashboard, steps: int) -> None:
+    def add_video(agent: SoftQ, dashboard: Dashboard, steps: int) -> None:
         film = film_episode(evaluator, agent, seed=steps)
         dashboard.animation("eval/video", film.gif(), film.frames[0].size, steps)
 
@@ -98,7 +98,7 @@ def _rendering_env(recipe: EnvRecipe) -> gym.Env:
 
 
 def _frames(
-    episodes: ReplayableEpisodes, agent: Agent, seed: int, greedy: bool
+    episodes: ReplayableEpisodes, agent: SoftQ, seed: int, greedy: bool
 ) -> Iterator[Image.Image]:
     observation, rng = episodes.reset(seed), np.random.default_rng(seed)
     actor = Actor(agent, 1, Mode.EAGER)

@@ -1,0 +1,80 @@
+"""What acting, evaluating and exporting need of a soft Q-function."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from softq_torch.agent.heads import Head
+from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.observations import MEMORY, RECALLED, ObservationSpec
+from softq_torch.networks.rows import rows_for
+from softq_torch.priors.traced import TracedPrior
+
+
+class SoftQ(nn.Module):
+    """``forward`` gives Q ``[N, A]`` in the env's reward units, and the prior's logits or ``None``.
+
+    ``blueprint`` holds the plain values that it is built from, which a checkpoint stores.
+    """
+
+    tau: Tensor
+    head: Head
+    state_size = 0  # of what it carries between steps, which ends with 1 + the previous action
+
+    def __init__(self, blueprint: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.blueprint = blueprint
+        self.observations = ObservationSpec.from_dict(blueprint["observations"])
+        self.actions = ActionSpec.from_dict(blueprint["actions"])
+        self.num_actions = len(self.actions)
+        self.rows = rows_for(self.actions)
+
+    @property
+    def device(self) -> torch.device:
+        return self.tau.device
+
+    @property
+    def is_recordable(self) -> bool:
+        """Whether its operations are known to be the same at every call. A user's may not be."""
+        return all(
+            type(m).__module__.startswith(("softq_torch.", "torch.nn."))
+            and not isinstance(m, TracedPrior)
+            for m in self.modules()
+        )
+
+    def variant(self) -> bool:
+        """Return the one thing that changes its operations in mid-run."""
+        return False
+
+    def recall(self, observations: Mapping[str, Tensor], length: int = 1) -> Mapping[str, Tensor]:
+        """Add the memory's state after each of ``length`` consecutive steps, time first.
+
+        With no state given, the episodes start here. With no memory, this does nothing.
+        """
+        if not self.state_size or RECALLED in observations:
+            return observations
+        if (state := observations.get(MEMORY)) is None:
+            state = self.tau.new_zeros(next(iter(observations.values())).shape[0], self.state_size)
+        return {**observations, RECALLED: self._next_states(observations, state, length)}
+
+    def preferences(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
+        """Like ``forward``, but Q only up to a constant for each state: all that acting needs."""
+        return self(observations)
+
+    def logits(self, observations: Mapping[str, Tensor]) -> Tensor:
+        """Return the Boltzmann policy's logits, ``[N, A]``, with ``-inf`` at forbidden actions."""
+        preferences, log_prior = self.preferences(observations)
+        return self.head.logits(preferences, self.tau, log_prior)
+
+    def shown(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Return Q and the policy's logits as a user gets them."""
+        observations = self.recall(observations)
+        # The logits are not from Q: V would round away the smallest gaps.
+        return self.rows.shown(self(observations)[0], self.logits(observations))
+
+    def _next_states(
+        self, observations: Mapping[str, Tensor], state: Tensor, length: int
+    ) -> Tensor:
+        raise NotImplementedError
