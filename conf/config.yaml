@@ -65,6 +65,9 @@ checkpoint:
 
 log:
   every_steps: 1_000  # How often scalars go to TensorBoard. 0 leaves only the final ones.
+  csv: false  # Also write every scalar to the run's progress.csv.
+  info: []  # Names of numbers in the env's info to log, such as [cost, parts.speed].
+  group: null  # The name of this run's settings in a report.
 
 device: auto  # cpu, cuda or cuda:N. auto takes CUDA where there is one.
 threads: 1  # PyTorch's CPU threads. More pay only for large networks on idle cores.

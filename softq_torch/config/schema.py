@@ -8,7 +8,7 @@ import re
 from typing import Annotated, Any, Literal, Self
 
 from annotated_types import Ge
-from pydantic import BaseModel, ConfigDict, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from softq_torch.support.ranges import Count, Fraction, Natural, NonNegative, Number, Positive, Rate
 
@@ -113,6 +113,9 @@ class Checkpoint(Section):
 
 class Log(Section):
     every_steps: Natural
+    csv: bool = False
+    info: list[str] = []
+    group: Annotated[str | None, Field(coerce_numbers_to_str=True)] = None
 
 
 class DatasetFormat(Section):

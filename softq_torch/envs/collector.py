@@ -45,6 +45,7 @@ class Collector:
         self._finished: list[tuple[float, int]] = []
         self._successes: list[bool] = []
         self.saw_a_reward = self.saw_an_end = False
+        self._unchecked_info = envs.recipe.logged_info
         try:
             self.observations = envs.reset(seed)
             self._require_valid(self.observations, self._final)
@@ -88,6 +89,15 @@ class Collector:
         """Return the raw return and the length of each episode that ended since the last call."""
         finished, self._finished, self._successes = self._finished, [], []
         return finished
+
+    def pop_info(self) -> dict[str, float]:
+        """Return the means of the numbers from ``info`` that are to be logged."""
+        scalars = self.envs.pop_info()
+        for name in self._unchecked_info:
+            if f"info/{name}" not in scalars:
+                log.warning(f"log.info: there has been no number at info[{name!r}] so far.")
+        self._unchecked_info = ()
+        return scalars
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -8,6 +8,7 @@ import numpy as np
 
 from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec
 from softq_torch.envs.foreign import explain_old_api
+from softq_torch.envs.info import InfoTally, Sums
 from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.envs.reader import Reader, as_flag, as_reward
 from softq_torch.envs.recipe import EnvRecipe
@@ -50,6 +51,7 @@ class ReplayableEpisodes:
             actions.table.ndim == 1 and not actions.index_shape and len(actions) <= MAX_ACTIONS
         )
         self._action_at = actions.table.tolist().__getitem__ if is_number else actions.at
+        self._tally = InfoTally(recipe.logged_info) if recipe.logged_info else None
         self._stream = 0
         self._episode = 0
         self._actions: list[Any] = []
@@ -79,6 +81,8 @@ class ReplayableEpisodes:
             reward = as_reward(reward)
         if not (isinstance(terminated, bool | np.bool_) and isinstance(truncated, bool | np.bool_)):
             terminated, truncated = as_flag(terminated), as_flag(truncated)
+        if self._tally:
+            self._tally.add(info, terminated or truncated)
         success = None
         if terminated or truncated:
             self._over = True
@@ -95,6 +99,9 @@ class ReplayableEpisodes:
         """Stand idle after ``quotas[seed]`` episodes, where ``seed`` is that of the last reset."""
         self._episode_quota = quotas[self._stream]
 
+    def pop_info(self) -> Sums:
+        return self._tally.pop() if self._tally else {}
+
     def episode_record(self) -> dict[str, Any]:
         return {
             "stream": self._stream,
@@ -110,6 +117,7 @@ class ReplayableEpisodes:
         self._episode = record["episode"]
         restored = record["over"] or self._replay(record)
         self._over = record["over"] or not restored
+        self.pop_info()  # the replayed steps have been logged
         return restored
 
     def _replay(self, record: Mapping[str, Any]) -> bool:

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import atari, masks, registry
+from softq_torch.envs.info import InfoTally, means
 from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.envs.vector import Envs, VectorStep
 from softq_torch.errors import UserError
@@ -31,8 +32,12 @@ class NativeEnvs(Envs):
         flags = np.array(terminated), np.array(truncated)
         successes = info.get("is_success", ())
         arrays = self._arrays(observation, info)
-        self._starting = flags[0] | flags[1]
+        self._tally.add_batch(info, ended := flags[0] | flags[1], ~self._starting)
+        self._starting = ended
         return VectorStep(arrays, np.array(rewards, float), *flags, successes)
+
+    def pop_info(self) -> dict[str, float]:
+        return means([self._tally.pop()])
 
     def records(self) -> list[Any]:
         return [self._seed]
@@ -70,6 +75,7 @@ class NativeEnvs(Envs):
     def _open(self) -> None:
         if self.observations.mask_source == "method":
             raise self._refusal("cannot give masks from a method in that form")
+        self._tally = InfoTally(self.recipe.logged_info)
         self._vector = vector = self._make()
         next_step = gym.vector.AutoresetMode.NEXT_STEP
         if vector.metadata.get("autoreset_mode", next_step) not in (next_step, next_step.value):

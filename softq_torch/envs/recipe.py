@@ -30,6 +30,7 @@ class EnvRecipe:
     frame_stack: int = 1
     clip_rewards: bool = False
     action_mask: str = "auto"
+    logged_info: Sequence[str] = ()
     factory: Callable[..., gym.Env] | None = None
     only: gym.Env | None = None
 

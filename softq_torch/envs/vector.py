@@ -8,6 +8,7 @@ import numpy as np
 
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.episodes import ReplayableEpisodes
+from softq_torch.envs.info import means
 from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import BadValueError
@@ -49,6 +50,10 @@ class Envs:
     def limit_episodes(self, seed: int, quotas: Sequence[int]) -> None:
         """Save work: after a reset with ``seed``, env ``i`` stands idle after ``quotas[i]``."""
         self._call("limit_episodes", {seed + i: quota for i, quota in enumerate(quotas)})
+
+    def pop_info(self) -> dict[str, float]:
+        """Return the means of the recipe's ``logged_info`` since the last call, by tag."""
+        return means(self._call("pop_info")) if self.recipe.logged_info else {}
 
     def records(self) -> list[Any]:
         """Return what :meth:`restore` needs to bring back the episodes in progress."""

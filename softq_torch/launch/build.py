@@ -15,6 +15,7 @@ from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector
+from softq_torch.envs.identity import name_of_made
 from softq_torch.envs.inspection import Specs
 from softq_torch.envs.making import make_envs, settled
 from softq_torch.envs.recipe import EnvRecipe
@@ -54,6 +55,7 @@ def build_trainer(
     if recipe:
         needs_one = recipe.num_envs == 1 and not config.eval.episodes
         recipe = settled(recipe, needs_one, resources)
+    env_name = name_of_made(recipe) if recipe and recipe.factory else config.env.id
     parts = build_parts(config, recipe, resources, checkpoint)
     learner = construct(config.learner, Learner, "learner", parts=parts)
     introduce(parts.agent, recipe if parts.collector else None, bool(config.eval.episodes))
@@ -71,8 +73,9 @@ def build_trainer(
         config.eval.every_steps,
         config.checkpoint.every_steps,
         config.eval.stop_at_return,
+        config.log.csv,
     )
-    history = History(config.env.id, config.seed, str(parts.agent.device))
+    history = History(config.env.id, env_name, config.seed, str(parts.agent.device))
     kept = config.checkpoint
     checkpoints = Checkpoints(folder, config.model_dump(), kept.replay, kept.keep)
     return Trainer(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import gymnasium as gym
 
-from softq_torch.agent.agent import Agent
+from softq_torch.agent.base import SoftQ
 from softq_torch.config.schema import Config
 from softq_torch.envs.inspection import inspect_env
 from softq_torch.envs.observations import ObservationSpec
@@ -17,17 +17,19 @@ from softq_torch.runs.evaluation import EvaluationSettings, Evaluator
 
 
 def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) -> EnvRecipe | None:
-    return EnvRecipe(**config.env.model_dump(), factory=factory) if config.env.id else None
+    if not config.env.id:
+        return None
+    return EnvRecipe(**config.env.model_dump(), logged_info=config.log.info, factory=factory)
 
 
-def _read_as_the_agent_does(spec: ObservationSpec, agent: Agent) -> ObservationSpec:
+def _read_as_the_agent_does(spec: ObservationSpec, agent: SoftQ) -> ObservationSpec:
     """Only a board's values must be small whole numbers."""
     pairs = zip(spec.leaves, agent.observations.leaves, strict=True)
     return replace(spec, leaves=tuple(replace(own, is_board=its.is_board) for own, its in pairs))
 
 
 def build_evaluator(
-    config: Config, recipe: EnvRecipe, agent: Agent, owner: str | None = None
+    config: Config, recipe: EnvRecipe, agent: SoftQ, owner: str | None = None
 ) -> Evaluator:
     """``owner`` names the agent, if the recipe is not the one that it was just built for."""
     specs, chosen = (agent.observations, agent.actions), config.eval

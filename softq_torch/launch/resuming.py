@@ -25,6 +25,9 @@ CHANGEABLE = (
     "checkpoint.every_steps",
     "checkpoint.replay",
     "log.every_steps",
+    "log.csv",
+    "log.info",
+    "log.group",
 )
 _ABSENT = "unset"
 

@@ -2,15 +2,16 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from softq_torch.reporting.labels import label_groups
-from softq_torch.reporting.reading import Result, Run
+from softq_torch.reporting.labels import chosen, label, label_groups
+from softq_torch.reporting.reading import FACTORY, Result, Run
 from softq_torch.reporting.statistics import bootstrap_interval, interquartile_mean
+from softq_torch.reporting.text import printable
 
 # These change neither what is learned nor the score to expect.
 _INCIDENTAL = (
@@ -41,13 +42,18 @@ class Summary:
 @dataclass(frozen=True)
 class Group:
     label: str
-    results: list[Result]  # one for each seed that finished with a score
+    results: list[Result]  # one for each seed that ended with a score
     left_out: int
+    method: str  # what it has in common with its likes on other envs
+    warned: int  # how many of the results have a note
+
+    @property
+    def scores(self) -> list[float]:
+        return [result.score for result in self.results if result.score is not None]
 
     @cached_property
     def summary(self) -> Summary:
-        scores = [result.final_eval.mean for result in self.results if result.final_eval]
-        if not scores:
+        if not (scores := self.scores):
             return Summary()
         seconds = np.median([result.train_seconds for result in self.results])
         figures = interquartile_mean(scores), *bootstrap_interval(scores), np.mean(scores), seconds
@@ -65,30 +71,35 @@ def compare(runs: Sequence[Run]) -> list[Comparison]:
     """Return a comparison for each env. A run that repeats another's seed is given a problem."""
     envs: dict[str, dict[frozenset, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
-        if run.settings:
+        # Only its result says which env a run from Python had.
+        if run.settings and (run.result or run.settings.get("env.id") != FACTORY):
             settings = _settings(run)
             settings.pop("experiment", None)  # only a name for the other settings
-            envs[_env_name(run.settings)][frozenset(settings.items())].append(run)
+            envs[_env_name(run)][frozenset([*settings.items(), run.group_name])].append(run)
     return [_comparison(env, list(groups.values())) for env, groups in sorted(envs.items())]
 
 
 def _comparison(env: str, members: list[list[Run]]) -> Comparison:
     settings = [_settings(runs[0]) for runs in members]
-    labels = label_groups(settings, [runs[0].typed for runs in members])
-    groups = [_group(label, runs) for label, runs in zip(labels, members, strict=True)]
+    typed = [frozenset().union(*(run.typed for run in runs)) for runs in members]
+    labels = label_groups(settings, typed, [runs[0].group_name for runs in members])
+    groups = [_group(text, runs) for text, runs in zip(labels, members, strict=True)]
     groups.sort(key=lambda group: (-group.summary.iqm if group.results else math.inf, group.label))
     shared = {k: v for k, v in settings[0].items() if all(s.get(k) == v for s in settings)}
     return Comparison(env, groups, shared)
 
 
-def _group(label: str, runs: list[Run]) -> Group:
+def _group(text: str, runs: list[Run]) -> Group:
     # A repeated seed is no new evidence, and would narrow the interval. Dated folders sort by age.
     counted: dict[str, Run] = {}
     for run in reversed(runs):
         if not run.problem and (kept := counted.setdefault(run.settings["seed"], run)) is not run:
             run.problem = f"repeated: {kept.name} has the same settings and seed"
     results = [run.result for run in counted.values() if run.result]
-    return Group(label, results, left_out=len(runs) - len(results))
+    choices = chosen(_settings(runs[0]), runs[0].typed - {"total_steps"})
+    method = runs[0].group_name or label(choices)
+    warned = sum(bool(run.notes) for run in counted.values())
+    return Group(text, results, len(runs) - len(results), method, warned)
 
 
 def _settings(run: Run) -> dict[str, str]:
@@ -99,9 +110,11 @@ def _settings(run: Run) -> dict[str, str]:
     }
 
 
-def _env_name(settings: Mapping[str, str]) -> str:
-    changes = {k: v for k, v in settings.items() if _names_env(k)}
+def _env_name(run: Run) -> str:
+    changes = {k: v for k, v in run.settings.items() if _names_env(k)}
     name = changes.pop("env.id", "null")
+    if name == FACTORY:
+        name = printable((run.result and run.result.env_name) or "An env from Python")
     if changes.get("env.max_episode_steps") == "null":
         del changes["env.max_episode_steps"]
     words = [f"{key}={value}" for key, value in sorted(changes.items())]

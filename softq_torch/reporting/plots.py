@@ -14,7 +14,7 @@ import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import ticker
@@ -33,6 +33,15 @@ COLORS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000
 _MARKERS = "os^Dv<>PX"  # a second cue, and the only one once the colours repeat
 _MOST_POINTS = 200
 _LEGEND_CHARACTERS_PER_INCH = 12
+
+
+class Band(NamedTuple):
+    """A line as it was drawn, with its interval."""
+
+    x: np.ndarray
+    center: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 def new_figure(
@@ -54,7 +63,7 @@ def draw_curves(
     log_x: bool = False,
     log_y: bool = False,
     trim: float = INTERQUARTILE_MEAN,
-) -> None:
+) -> dict[str, Band]:
     """Draw a line and a 95% band for each named group of seeds.
 
     Seeds may have any lengths and x values, and are joined by straight lines. A group's line starts
@@ -63,13 +72,19 @@ def draw_curves(
     an empty group keeps its colour and draws nothing. ``trim`` picks the statistic.
     """
     axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
+    bands = {}
     for index, (name, curves) in enumerate(groups.items()):
         if seeds := [seed for curve in curves if len((seed := _points(curve, log_x))[0])]:
-            _draw_group(axes, name, index, seeds, log_x, trim)
+            bands[name] = _draw_group(axes, name, index, seeds, log_x, trim)
+    _shorten_x_ticks(axes, log_x)
+    name_axes(axes, title, x_label, y_label)
+    return bands
+
+
+def name_axes(axes: Axes, title: str, x_label: str, y_label: str) -> None:
     axes.set_title(title, parse_math=False, fontsize="medium")
     axes.set_xlabel(x_label, parse_math=False)
     axes.set_ylabel(y_label, parse_math=False)
-    _shorten_x_ticks(axes, log_x)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
 
@@ -140,7 +155,7 @@ def _draw_group(
     seeds: list[tuple[np.ndarray, np.ndarray]],
     log_x: bool,
     trim: float,
-) -> None:
+) -> Band:
     start = max(x[0] for x, _ in seeds)
     first_end = max(start, min(x[-1] for x, _ in seeds))
     grid = np.unique(np.concatenate([x[x >= start] for x, _ in seeds]))
@@ -160,3 +175,4 @@ def _draw_group(
         axes.vlines(grid, low, high, color=color, alpha=0.4)
     elif len(seeds) > 1:
         axes.fill_between(grid, low, high, color=color, alpha=0.18, linewidth=0)
+    return Band(grid, center, low, high)

@@ -12,10 +12,12 @@ import yaml
 from annotated_types import Le
 from pydantic import BaseModel, FiniteFloat, ValidationError
 
+from softq_torch.envs.recipe import FACTORY_ID
 from softq_torch.errors import UserError
 from softq_torch.reporting.text import printable, value_text
 from softq_torch.support.files import RESULT_VERSION
 
+FACTORY = value_text(FACTORY_ID)
 _RESULT, _CONFIG, _OVERRIDES = "result.json", ".hydra/config.yaml", ".hydra/overrides.yaml"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # several times faster, where it is built
 
@@ -38,6 +40,15 @@ class Result(BaseModel):
     train_seconds: FiniteFloat
     final_eval: Score | None
     evals: list[Evaluation]
+    env_name: str | None = None
+    stopped_by_callback: bool = False
+    warnings: list[str] = []
+
+    @property
+    def score(self) -> float | None:
+        """A callback may stop a run between two evaluations."""
+        latest = self.evals[-1] if self.stopped_by_callback and self.evals else self.final_eval
+        return latest.mean if latest else None
 
 
 class _Identity(BaseModel):
@@ -46,6 +57,7 @@ class _Identity(BaseModel):
     seed: int
     env: dict[str, Any]
     choices: dict[str, str | None]
+    log: dict[str, Any] = {}
 
 
 @dataclass
@@ -55,6 +67,22 @@ class Run:
     typed: frozenset[str] = frozenset()  # the keys that the user set
     result: Result | None = None
     problem: str | None = None  # why the run is left out of the scores
+    group_name: str | None = None  # its log.group
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader should know of its score."""
+        if self.result is None:
+            return []
+        notes = list(map(printable, self.result.warnings))
+        if self.result.stopped_by_callback and self.result.evals:
+            notes.append(
+                f"A callback stopped it at step {self.result.steps:,}. Its score is that of step "
+                f"{self.result.evals[-1].step:,.0f}."
+            )
+        if self.settings.get("env.id") == FACTORY and not self.result.env_name:
+            notes.append("It does not say which env fit was given, so its group may mix several.")
+        return notes
 
 
 class _UnreadableError(Exception):
@@ -103,7 +131,7 @@ def _read_run(folder: Path, name: str) -> Run:
     with suppress(_UnreadableError):  # they only make labels shorter
         run.typed = _read(folder, _OVERRIDES, _typed_keys)
     try:
-        run.settings = _read(folder, _CONFIG, _settings)
+        run.settings, run.group_name = _read(folder, _CONFIG, _settings)
         if not os.path.lexists(folder / _RESULT):
             run.problem = f"unfinished: no {_RESULT}, so it is still running or was killed"
             return run
@@ -111,10 +139,10 @@ def _read_run(folder: Path, name: str) -> Run:
     except _UnreadableError as error:
         run.problem = f"unreadable: {printable(str(error))}"
         return run
-    if run.result.status != "finished":
+    if run.result.status != "finished" and not run.result.stopped_by_callback:
         run.problem = f"{run.result.status}: at step {run.result.steps:,}"
-    elif run.result.final_eval is None:
-        run.problem = "no score: it finished with no evaluation"
+    elif run.result.score is None:
+        run.problem = "no score: it ended with no evaluation"
     return run
 
 
@@ -138,11 +166,12 @@ def _typed_keys(text: bytes) -> frozenset[str]:
     return frozenset(str(item).partition("=")[0].lstrip("+~") for item in yaml.load(text, _LOADER))
 
 
-def _settings(text: bytes) -> dict[str, str]:
+def _settings(text: bytes) -> tuple[dict[str, str], str | None]:
     config = yaml.load(text, _LOADER)
-    _Identity.model_validate(config)
+    name = _Identity.model_validate(config).log.get("group")
     choices = config.pop("choices")
-    return dict(_flattened(choices)) | dict(_flattened(config))
+    settings = dict(_flattened(choices)) | dict(_flattened(config))
+    return settings, printable(str(name)) if name else None
 
 
 def _flattened(section: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 # The share of the seeds that each statistic drops from either end.
 MEAN, INTERQUARTILE_MEAN, MEDIAN = 0.0, 0.25, 0.5
 
-_CONFIDENCE = 0.95
-_RESAMPLES = 2000
+CONFIDENCE = 0.95
+RESAMPLES = 2000
 
 
 def trimmed_mean(samples: ArrayLike, trim: float) -> np.ndarray:
@@ -39,7 +39,7 @@ def bootstrap_interval(
     ordered = _ordered(samples)
     if len(ordered) == 1:
         return np.full(ordered.shape[1:], np.nan), np.full(ordered.shape[1:], np.nan)
-    tail = (1 - _CONFIDENCE) / 2
+    tail = (1 - CONFIDENCE) / 2
     with np.errstate(invalid="ignore"):  # a column that is not finite has no interval
         estimates = np.tensordot(_rank_weights(len(ordered), trim, seed), ordered, axes=1)
         ends = np.quantile(estimates, [tail, 1 - tail], axis=0)
@@ -54,10 +54,10 @@ def _rank_weights(count: int, trim: float, seed: int) -> np.ndarray:
 
     Sorted ranks pick sorted values, so one product resamples every point of a curve at once.
     """
-    ranks = np.random.default_rng(seed).integers(count, size=(_RESAMPLES, count))
+    ranks = np.random.default_rng(seed).integers(count, size=(RESAMPLES, count))
     kept = np.sort(ranks)[:, _kept(count, trim)]
     weights = np.zeros(ranks.shape)
-    np.add.at(weights, (np.arange(_RESAMPLES)[:, None], kept), 1)
+    np.add.at(weights, (np.arange(RESAMPLES)[:, None], kept), 1)
     return weights / kept.shape[1]
 
 

@@ -6,31 +6,67 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields
 
+from softq_torch.reporting.across import Overview
+from softq_torch.reporting.aggregates import Estimate
 from softq_torch.reporting.grouping import Comparison, Group, Summary
 from softq_torch.reporting.reading import Run
 
-HEADINGS = "IQM", "95% interval", "Mean", "Seeds", "Left out", "Seconds", "Settings"
+HEADINGS = "IQM", "95% interval", "Mean", "Seeds", "Left out", "Warned", "Seconds", "Settings"
 
 
 def cells(group: Group) -> list[str]:
     summary = group.summary
-    interval = f"{_number(summary.low)} to {_number(summary.high)}"
     return [
         _number(summary.iqm),
-        "-" if math.isnan(summary.low) else interval,
+        _interval(summary.low, summary.high),
         _number(summary.mean),
         str(len(group.results)),
         str(group.left_out),
+        str(group.warned),
         _number(summary.train_seconds),
         group.label,
     ]
 
 
-def terminal_text(comparisons: Sequence[Comparison], left_out: Sequence[Run]) -> str:
-    blocks = [[comparison.env, *_aligned(comparison)] for comparison in comparisons]
-    if left_out:
-        blocks.append(["Left out", *(f"  {run.name}  {run.problem}" for run in left_out)])
+def overview_tables(overview: Overview) -> list[list[list[str]]]:
+    """Return the normalised scores and the chances of improvement, each with its headings first."""
+    scores = [[*_estimate(method.iqm), method.label] for method in overview.methods]
+    chances = [
+        [*_estimate(chance), f"{one}  over  {other}"] for one, other, chance in overview.chances
+    ]
+    tables = [[["Normalised IQM", "95% interval", "Settings"], *scores]]
+    return tables + [[["P(improvement)", "95% interval", "Of"], *chances]] * bool(chances)
+
+
+def overview_notes(overview: Overview) -> list[str]:
+    ranges = "; ".join(f"{env}, {_interval(*ends)}" for env, ends in overview.bounds.items())
+    source = "as given" if overview.bounds_were_given else "these runs' worst and best"
+    notes = [f"0 and 1 are {source}: {ranges}."]
+    if overview.left_out:
+        notes.append(f"Without exactly one group on each env: {'; '.join(overview.left_out)}.")
+    return notes
+
+
+def terminal_text(
+    comparisons: Sequence[Comparison], overview: Overview | None, runs: Sequence[Run]
+) -> str:
+    blocks = [[c.env, *_aligned([list(HEADINGS), *map(cells, c.groups)])] for c in comparisons]
+    if overview:
+        lines = [line for table in overview_tables(overview) for line in _aligned(table)]
+        notes = [f"  {note}" for note in overview_notes(overview)]
+        blocks.append([f"Over {len(overview.bounds)} envs", *lines, *notes])
+    for title, rows in remarks(runs).items():
+        blocks.append([title, *(f"  {name}  {text}" for name, text in rows)])
     return "\n\n".join("\n".join(block) for block in blocks)
+
+
+def remarks(runs: Sequence[Run]) -> dict[str, list[tuple[str, str]]]:
+    """Return the lists about single runs that are not empty, by their titles."""
+    lists = {
+        "Warnings": [(run.name, note) for run in runs for note in run.notes],
+        "Left out": [(run.name, run.problem) for run in runs if run.problem],
+    }
+    return {title: rows for title, rows in lists.items() if rows}
 
 
 def csv_text(comparisons: Sequence[Comparison]) -> str:
@@ -45,11 +81,19 @@ def csv_text(comparisons: Sequence[Comparison]) -> str:
     return text.getvalue()
 
 
-def _aligned(comparison: Comparison) -> Iterator[str]:
-    rows = [list(HEADINGS), *map(cells, comparison.groups)]
+def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for *figures, label in rows:  # the label is last, so that a long one moves no column
         yield "  " + "  ".join([*map(str.rjust, figures, widths), label])
+
+
+def _estimate(estimate: Estimate) -> list[str]:
+    value, low, high = (round(float(x), 3) for x in estimate)
+    return [_number(value), _interval(low, high)]
+
+
+def _interval(low: float, high: float) -> str:
+    return "-" if math.isnan(low) else f"{_number(low)} to {_number(high)}"
 
 
 def _number(value: float) -> str:

@@ -18,6 +18,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from softq_torch.agent.agent import Agent
+from softq_torch.runs.scalar_table import ScalarTable
 from softq_torch.support.files import remove, write_failure
 
 FINAL_SCORE = "final/mean_return"
@@ -49,12 +50,19 @@ class Dashboard:
         steps: Where the run starts or resumes.
         kept: The size of each event file when the resumed checkpoint was saved. What was logged
             after that is dropped, since those steps are about to be taken again.
+        csv: Whether the scalars also go to ``progress.csv``.
     """
 
     def __init__(
-        self, folder: Path, config: Mapping[str, Any], steps: int, kept: Mapping[str, int] | None
+        self,
+        folder: Path,
+        config: Mapping[str, Any],
+        steps: int,
+        kept: Mapping[str, int] | None,
+        csv: bool = False,
     ) -> None:
         self._folder = folder
+        self._table = ScalarTable(folder / "progress.csv", steps) if csv else None
         self._names = [name for name in kept or () if (folder / name).exists()]
         for file in folder.glob(f"{_EVENT_FILES}.softq") if kept is not None else ():
             if kept and file.name in kept:
@@ -77,6 +85,8 @@ class Dashboard:
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
         self._write(step=step, summary=Summary(value=entries))
+        if self._table:
+            self._table.add(values, step)
 
     def animation(self, tag: str, gif: bytes, size: tuple[int, int], step: int) -> None:
         image = Summary.Image(width=size[0], height=size[1], colorspace=3, encoded_image_string=gif)

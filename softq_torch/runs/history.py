@@ -7,8 +7,9 @@ from typing import Any
 
 
 class History:
-    def __init__(self, env_id: str | None, seed: int, device: str) -> None:
-        self._env_id, self.seed, self._device = env_id, seed, device
+    def __init__(self, env_id: str | None, env_name: str | None, seed: int, device: str) -> None:
+        self._env_id, self._env_name, self.seed, self._device = env_id, env_name, seed, device
+        self.stopped_by_callback = False
         self.training_return: float | None = None  # at the latest log
         self.evals: list[dict[str, float]] = []
         self.latest_score: dict[str, float] | None = None
@@ -44,7 +45,9 @@ class History:
     ) -> dict[str, Any]:
         return {
             "status": status,
+            "stopped_by_callback": self.stopped_by_callback and status == "interrupted",
             "env_id": self._env_id,
+            "env_name": self._env_name,
             "seed": self.seed,
             "steps": steps,
             "updates": updates,

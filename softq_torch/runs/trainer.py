@@ -52,6 +52,7 @@ class Schedule:
     eval_every_steps: int
     checkpoint_every_steps: int
     stop_at_return: float | None = None
+    log_csv: bool = False
 
 
 class Trainer:
@@ -100,7 +101,11 @@ class Trainer:
             self._checkpoints.save_last(self._learner.policy, steps, self._state({}, None))
         remove(self._folder.result)
         self._dashboard = Dashboard(
-            self._folder.path, self._checkpoints.config, steps, self._event_files
+            self._folder.path,
+            self._checkpoints.config,
+            steps,
+            self._event_files,
+            self._schedule.log_csv,
         )
         self._progress = Progress(steps, self._schedule.total_steps)
         try:
@@ -176,8 +181,10 @@ class Trainer:
         if episodes := self._collector and self._collector.pop_episodes():
             mean_return, mean_length = np.mean(episodes, axis=0).tolist()
             scalars |= {"train/episode_return": mean_return, "train/episode_length": mean_length}
-            self._progress.note("return", mean_return)
+            self._progress.note("return while exploring", mean_return)
             self._history.training_return = mean_return
+        if self._collector:
+            scalars |= self._collector.pop_info()
         self._logged = steps, seconds
         self._tasks["log"].done_at = steps
         self._training_scalars |= scalars
@@ -210,7 +217,7 @@ class Trainer:
         if self._callback:
             answer = self._callback({**(earlier or {}), "step": self._learner.steps, **scalars})
             if answer is not None and not answer:
-                self._stop.requested = True
+                self._stop.requested = self._history.stopped_by_callback = True
 
     def _save(self, finished_result: dict[str, Any] | None = None) -> None:
         self._tasks["checkpoint"].done_at = self._learner.steps

@@ -53,7 +53,7 @@ def test_the_command_compares_real_runs_without_importing_torch_or_hydra(tmp_pat
     }
     page = Page(tmp_path / "report.html")
     assert all(label in done.stdout and label in page.texts for label in scores)
-    assert [link[:14] for link in page.links] == ["data:image/png"]
+    assert [link[:14] for link in page.links if link[0] != "#"] == ["data:image/png"]
     with Image.open(tmp_path / "curves.png") as image:
         assert image.format == "PNG"
 
@@ -67,13 +67,13 @@ def test_names_and_settings_stay_text_everywhere(tmp_path, write_run, caplog):
         write_report(tmp_path / "runs", tmp_path / "r.html", tmp_path / "r.csv")
 
     page, name = Page(tmp_path / "r.html"), r"<script>$\x{$\x1b[2J\n\udcff"
-    assert "script" not in page.tags
+    assert page.tags.count("script") == 1
     assert name in page.texts
     assert f"{name}  diverged" in caplog.messages[0]
     assert "\x1b" not in caplog.messages[0]
     rows = {row["settings"]: row for row in rows_of(tmp_path / "r.csv")}
     assert rows["'=1+1=plain"]["iqm"] == "-6.0"
-    assert rows["(shared settings)"]["left_out"] == "1"
+    assert rows["(defaults)"]["left_out"] == "1"
 
 
 @pytest.mark.parametrize(

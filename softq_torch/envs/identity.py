@@ -1,0 +1,80 @@
+"""A name for an env that has no id, by which reports tell it from another."""
+
+import inspect
+import zlib
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from enum import Enum
+from pathlib import PurePath
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from softq_torch.envs.foreign import Lent
+from softq_torch.envs.recipe import EnvRecipe
+
+_INCIDENTAL = "self", "env", "render_mode", "verbose"
+_LONGEST_VALUE = 40
+
+
+def name_of_made(recipe: EnvRecipe) -> str:
+    """Return the env and its wrappers with their arguments, as in ``Maze(size=5) in Noisy``."""
+    with closing(recipe.make_base() if recipe.only is None else Lent(recipe.only)) as env:
+        layers: list[Any] = [env]
+        while isinstance(layers[-1], gym.Wrapper):
+            layers.append(layers[-1].env)
+        inner = getattr(layers.pop(), "bare", env.unwrapped)
+        spec = getattr(inner, "spec", None)
+        if isinstance(spec, gym.envs.registration.EnvSpec):
+            name = _call(spec.id, spec.kwargs)
+        else:
+            given = dict(getattr(recipe.factory, "keywords", {})) | _enclosed(recipe.factory)
+            name = _call(type(inner).__name__, _kept_arguments(inner) or given)
+        checks = Lent, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker
+        for layer in reversed(layers):
+            if not isinstance(layer, checks):
+                name += f" in {_call(type(layer).__name__, _kept_arguments(layer))}"
+        return name
+
+
+def _kept_arguments(made: Any) -> dict[str, Any]:
+    """Return the constructor's arguments that the object keeps under their own names."""
+    attributes, kept = getattr(made, "__dict__", {}), {}
+    with suppress(ValueError):  # a compiled class has no signature
+        for name in inspect.signature(type(made).__init__).parameters:
+            kept[name] = attributes.get(name, attributes.get(f"_{name}"))
+    return {name: value for name, value in kept.items() if value is not None}
+
+
+def _enclosed(factory: Any) -> dict[str, Any]:
+    if not inspect.isfunction(factory):
+        return {}
+    defaults = {name: p.default for name, p in inspect.signature(factory).parameters.items()}
+    return defaults | dict(inspect.getclosurevars(factory).nonlocals)
+
+
+def _call(name: str, arguments: Mapping[str, Any]) -> str:
+    texts = {k: _text(v) for k, v in arguments.items() if k not in _INCIDENTAL and "seed" not in k}
+    listed = ", ".join(f"{key}={text}" for key, text in texts.items() if text)
+    return f"{name}({listed})" if listed else name
+
+
+def _text(value: Any) -> str | None:
+    """Return ``None`` for an object whose text might differ from one process to the next."""
+    if isinstance(value, bool | int | float | str | np.generic | Enum | PurePath):
+        text = str(value)
+    elif isinstance(value, list | tuple):
+        text = f"[{','.join(str(_text(item)) for item in value)}]"
+    elif isinstance(value, Mapping):
+        text = _call("", {str(key): item for key, item in value.items()})
+    elif isinstance(value, np.ndarray) or hasattr(type(value), "to_numpy"):
+        values = np.asarray(value)
+        text = (
+            str(values.shape) if values.dtype == object else f"#{zlib.crc32(values.tobytes()):08x}"
+        )
+    else:
+        return None
+    return (
+        text if len(text) <= _LONGEST_VALUE else f"#{zlib.crc32(text.encode(errors='replace')):08x}"
+    )
