@@ -15,10 +15,13 @@ from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
     BY_ID_ALONE,
-    LEVERS,
+    CONTROL,
+    HEAD_ACTIONS,
+    HEADS,
     MEMORY,
     MINATAR_DQN_10M,
-    PIXEL_ABLATIONS,
+    MOBILE,
+    PAPERS_TRACE,
     REWARD_SCALES,
     SET_ASIDE,
     SPARSE,
@@ -52,16 +55,6 @@ def cost(run: Record) -> tuple[float, float, bool]:
     return run["train_seconds"], run["steps"], False
 
 
-def first_run() -> Rows:
-    yield "trainer", "steps", "final return of each seed", "median seconds", "peak memory"
-    for name in TRAINERS[:2]:
-        runs = records.read("first_run", name=name)
-        peak = max(max(run.get("megabytes", [0])) for run in runs)
-        seconds = f"{median(run['train_seconds'] for run in runs):.1f}"
-        steps = f"{runs[0]['steps'] // 1000}k"
-        yield name, steps, listed(finals(runs)), seconds, f"{peak} MB" if peak else ""
-
-
 def one_default() -> Rows:
     yield "task", "threshold", "above it", "final return of each seed", "runs with a warning"
     tasks = {env_id: records.read("one_default", env_id=env_id) for env_id in THRESHOLDS}
@@ -79,10 +72,12 @@ def reward_scale() -> Rows:
     )
 
 
-def levers() -> Rows:
-    return _reliability(
-        {f"{env_id}, `{row}`": records.read("levers", name=row) for row, env_id in LEVERS.items()}
-    )
+def paper() -> Rows:
+    yield "task", "`experiment=paper`", "the default, on the same seeds"
+    for env_id in THRESHOLDS:
+        scores = finals(records.read("paper", env_id=env_id))
+        default = finals(records.read("one_default", env_id=env_id))[: len(scores)]
+        yield env_id, listed(scores), listed(default)
 
 
 def _reliability(tasks: Mapping[str, Sequence[Record]]) -> Rows:
@@ -142,12 +137,14 @@ def minatar() -> Rows:
     yield "index", "", "", "", f"**{mean(ratios):.2f}**"
 
 
-def pixels() -> Rows:
-    yield "override", "mean", "each seed", "median seconds"
-    for row in PIXEL_ABLATIONS:
-        runs = records.read("pixels", name=row)
-        seconds = median(run["train_seconds"] for run in runs)
-        yield f"`{row}`", f"**{mean(finals(runs)):.1f}**", listed(finals(runs), 1), f"{seconds:.0f}"
+def minatar_targets() -> Rows:
+    yield "target", *(env_id.removeprefix("MinAtar/") for env_id in MINATAR_DQN_10M), "index"
+    for target in TRACE_TARGETS:
+        games = [
+            finals(records.read("minatar_targets", name=target, env_id=e)) for e in MINATAR_DQN_10M
+        ]
+        index = mean(mean(x) / dqn for x, dqn in zip(games, MINATAR_DQN_10M.values(), strict=True))
+        yield f"`{target}`", *(listed(scores, 1) for scores in games), f"**{index:.2f}**"
 
 
 def turns() -> Rows:
@@ -219,11 +216,44 @@ def memory() -> Rows:
 
 
 def memory_time() -> Rows:
-    yield "trainer", "seconds to solve", "steps", "solved"
-    for name, label in ("timed", "`experiment=memory`"), ("RecurrentPPO", "RecurrentPPO"):
-        seconds, steps, solved = zip(*map(cost, records.read("memory", name=name)), strict=True)
+    return _race("memory", {"timed": "`experiment=memory`", "RecurrentPPO": "RecurrentPPO"})
+
+
+def control() -> Rows:
+    return _against_targets("control", "default", CONTROL, {})
+
+
+def hopper_time() -> Rows:
+    return _race("control", {"timed": "softq_torch", "SAC": "SAC"})
+
+
+def mobile() -> Rows:
+    yield "trainer", "each seed"
+    for name, label in ("default", "softq_torch"), ("PPO", "untuned PPO"):
+        yield label, listed(_scores("control", name, MOBILE), 1)
+
+
+def heads() -> Rows:
+    yield "task", "actions", "joint", "factored", "factored, `target=soft_q_lambda`"
+    for env_id, count in HEAD_ACTIONS.items():
+        rows = (records.read("heads", name=row, env_id=env_id) for row in (*HEADS, PAPERS_TRACE))
+        cells = (
+            f"{listed(finals(runs))} ({mean(run['horizon'] for run in runs):.1f})"
+            if runs
+            else "not run"
+            for runs in rows
+        )
+        yield env_id, str(count), *cells
+
+
+def _race(suite: str, labels: Mapping[str, str]) -> Rows:
+    yield "trainer", "CPU seconds", "steps", "solved", "last return"
+    for name, label in labels.items():
+        runs = records.read(suite, name=name)
+        seconds, steps, solved = zip(*map(cost, runs), strict=True)
         thousands = ", ".join(f"{count // 1000:.0f}k" for count in steps)
-        yield label, listed(seconds, 1), thousands, f"{sum(solved)} of {len(solved)}"
+        last = listed(finals(runs), 2 * (max(finals(runs)) < 20))
+        yield label, listed(seconds, 1), thousands, f"{sum(solved)} of {len(solved)}", last
 
 
 def _speed(name: str) -> Record:
@@ -252,7 +282,8 @@ def draw_time_to_solve() -> None:
         groups = {name: curves for name, curves in groups.items() if curves}
         labels = {"title": env_id, "x_label": "Seconds of training", "y_label": "Greedy return"}
         draw_curves(axes, groups, log_x=True, log_y=False, trim=MEDIAN, **labels)
-        axes.axhline(threshold, color="grey", linewidth=0.8, linestyle="--")
+        axes.axhline(threshold, color="grey", linewidth=0.8, linestyle="--", gid="solved")
+        axes.plot([], [], color="grey", linestyle=":", gid="a seed has stopped")
         axes.set_ylim(bottom=max(axes.get_ylim()[0], -520))
     add_legend(figure)
     save_png(figure, DOCS / "images/time_to_solve.png")
@@ -265,7 +296,10 @@ def draw_minatar() -> None:
         curves = {"softq_torch": [(list(_stretch_ends(run)), run["returns"]) for run in runs]}
         game = env_id.removeprefix("MinAtar/")
         draw_curves(axes, curves, title=game, x_label="Steps", trim=MEDIAN)
+        reference = MINATAR_DQN_10M[env_id]
+        axes.axhline(reference, color="grey", linestyle="--", gid="DQN after 10M steps")
     panels[0].set_ylabel("Training return")
+    add_legend(figure)
     save_png(figure, DOCS / "images/minatar.png")
 
 
@@ -277,13 +311,12 @@ if __name__ == "__main__":
     page = DOCS / "benchmarks.md"
     text = page.read_text("utf-8")
     for table in (
-        first_run,
         one_default,
         time_to_solve,
         ablation,
-        levers,
+        paper,
         minatar,
-        pixels,
+        minatar_targets,
         reward_scale,
         warm,
         turns,
@@ -295,6 +328,10 @@ if __name__ == "__main__":
         traces,
         memory,
         memory_time,
+        control,
+        hopper_time,
+        mobile,
+        heads,
     ):
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)

@@ -17,6 +17,7 @@ auto_tau:
   target_kl: 0.7  # The KL to the prior that tau=auto aims for, as a share of the greedy policy's.
   min: 0.01  # The lowest automatic tau, as a multiple of the typical reward.
   max: 0.03  # The highest, and the first.
+  guard_endings: false  # With a replay, lower tau while its KL costs more than ending the episode would change.
 
 env:
   id: CartPole-v1  # Any Gymnasium id, or module:Id. null to learn from a data set alone.
@@ -25,7 +26,7 @@ env:
   vectorization: sync  # subprocess pays for slow envs; native is the env's own vector form, and envpool EnvPool's.
   wrappers: []  # Wrapper classes, innermost first: a dotted name, or a _target_ with arguments.
   max_episode_steps: null  # A step limit, in place of the env's own.
-  action_bins: null  # Evenly spaced values for each dimension of a Box action. null is 9 for one dimension, 5 for two and else 3.
+  action_bins: null  # Evenly spaced values for each dimension of a Box action. null is 9 for one dimension, 3 for three to five, and else 5.
   frame_stack: 1  # How many recent frames make an observation. Replay stores each frame once.
   clip_rewards: false  # Learn from rewards clipped to ±1. Logged returns stay raw.
   action_mask: auto  # Where legal actions are marked: obs.KEY, info.KEY, method.NAME, or off.

@@ -8,10 +8,7 @@ Runs that the file already has are skipped: delete it to measure afresh.
 import argparse
 import json
 import logging
-import os
 import re
-import subprocess
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -30,10 +27,15 @@ from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
     BY_ID_ALONE,
-    LEVERS,
+    CONTROL,
+    HEAD_ACTIONS,
+    HEAD_STEPS,
+    HEADS,
     MEMORY,
     MINATAR_DQN_10M,
-    PIXEL_ABLATIONS,
+    MINATAR_TARGET_STEPS,
+    MOBILE,
+    PAPERS_TRACE,
     POSITION_ONLY,
     PRESETS,
     REWARD_SCALES,
@@ -97,24 +99,13 @@ def solve(
     }
 
 
-def command(env_id: str, seed: int, folder: Path) -> Result:
-    """The train command with no overrides that affect it, and its process's peak memory."""
-    arguments = f"seed={seed}", f"hydra.run.dir={folder}"
-    process = subprocess.Popen([sys.executable, "-m", "softq_torch.train", *arguments])
-    peak = os.wait4(process.pid, 0)[2].ru_maxrss
-    result = json.loads((folder / "result.json").read_text())
-    return result | {"more": {"megabytes": [round(peak * 1024 / 1e6)]}}
-
-
 def in_a_process(module: str, *arguments: str, released: bool = False) -> Result:
     process = release.start(f"benchmarks.learning.{module}", *arguments, released=released)
     return json.loads(process.communicate()[0].splitlines()[-1])
 
 
-def peer(algorithm: str, env_id: str, seed: int, folder: Path, stop: bool = True) -> Result:
-    return in_a_process(
-        "peers", algorithm, env_id, f"--seed={seed}", *["--stop-when-solved"] * stop
-    )
+def peer(algorithm: str, env_id: str, seed: int, folder: Path) -> Result:
+    return in_a_process("peers", algorithm, env_id, f"--seed={seed}", "--stop-when-solved")
 
 
 def rejax(env_id: str, seed: int, folder: Path) -> Result:
@@ -129,21 +120,14 @@ def timed(
     return in_a_process("solve", env_id, *overrides, f"seed={seed}", released=released)
 
 
-def first_run() -> Iterator[Run]:
-    for seed in FIVE_SEEDS:
-        yield Run("softq_torch", "CartPole-v1", seed, command)
-        if seed in THREE_SEEDS:
-            yield Run("SB3 DQN", "CartPole-v1", seed, partial(peer, "dqn", stop=False))
-
-
 def one_default() -> Iterator[Run]:
     for seed, env_id in product(TEN_SEEDS, PRESETS):
         yield Run("default", env_id, seed, partial(train, ["total_steps=3e5"]))
 
 
-def levers() -> Iterator[Run]:
-    for seed, (row, env_id) in product(TEN_SEEDS, LEVERS.items()):
-        yield Run(row, env_id, seed, partial(solve, ["total_steps=3e5", row]))
+def paper() -> Iterator[Run]:
+    for seed, env_id in product(THREE_SEEDS, PRESETS):
+        yield Run("paper", env_id, seed, partial(train, ["experiment=paper", "total_steps=3e5"]))
 
 
 def reward_scale() -> Iterator[Run]:
@@ -196,10 +180,10 @@ def pong() -> Iterator[Run]:
     yield Run("softq_torch", "ALE/Pong-v5", 1, start)
 
 
-def pixels() -> Iterator[Run]:
-    for seed, row in product(THREE_SEEDS, PIXEL_ABLATIONS):
-        overrides = ["experiment=minatar", row, "total_steps=1e5", "eval.episodes=100"]
-        yield Run(row, "MinAtar/Breakout-v1", seed, partial(train, overrides))
+def minatar_targets() -> Iterator[Run]:
+    overrides = ["experiment=minatar", f"total_steps={MINATAR_TARGET_STEPS}", "eval.episodes=50"]
+    for seed, env_id, target in product((1, 2), MINATAR_DQN_10M, TRACE_TARGETS):
+        yield Run(target, env_id, seed, partial(train, [*overrides, f"target={target}"]))
 
 
 def _of_tasks(name: str, tasks: Mapping[str, Task], *more: str, seeds: int = 5) -> Iterator[Run]:
@@ -214,17 +198,18 @@ def _budget(task: Task) -> list[str]:
     return [f"total_steps={task.steps}", f"eval.episodes={task.episodes}", *task.overrides, *quiet]
 
 
-def sparse() -> Iterator[Run]:
-    def ppo(task: Task, env_id: str, seed: int, folder: Path) -> Result:
-        return in_a_process("untuned_ppo", env_id, *map(str, (task.steps, task.episodes, seed)))
+def _untuned_ppo(task: Task, env_id: str, seed: int, folder: Path) -> Result:
+    return in_a_process("untuned_ppo", env_id, *map(str, (task.steps, task.episodes, seed)))
 
+
+def sparse() -> Iterator[Run]:
     def released(task: Task, env_id: str, seed: int, folder: Path) -> Result:
         return in_a_process("once", env_id, *_budget(task), f"seed={seed}", released=True)
 
     yield from _of_tasks("preset", SPARSE | SET_ASIDE, "experiment=sparse")
     yield from _of_tasks("default", BY_ID_ALONE)
     for task in SPARSE.values():
-        yield Run("PPO", task.env_id, 1, partial(ppo, task))
+        yield Run("PPO", task.env_id, 1, partial(_untuned_ppo, task))
         yield Run("release", task.env_id, 1, partial(released, task))
 
 
@@ -241,22 +226,49 @@ def memory() -> Iterator[Run]:
     yield Run("RecurrentPPO", POSITION_ONLY.env_id, 1, partial(peer, "recurrent_ppo"))
 
 
+def control() -> Iterator[Run]:
+    yield from _of_tasks("default", {**CONTROL, "mobile": MOBILE})
+    for seed in range(1, MOBILE.seeds + 1):
+        yield Run("PPO", MOBILE.env_id, seed, partial(_untuned_ppo, MOBILE))
+    for seed in THREE_SEEDS:
+        yield Run("timed", "Hopper-v5", seed, partial(timed, ["total_steps=5e5"]))
+    yield Run("SAC", "Hopper-v5", 1, partial(peer, "sac"))
+
+
+def heads() -> Iterator[Run]:
+    def start(row: str, env_id: str, seed: int, folder: Path) -> Result:
+        logs: list[dict[str, float]] = []
+        result = train(
+            [f"total_steps={HEAD_STEPS}", "env.action_bins=3", *row.split()],
+            env_id,
+            seed,
+            folder,
+            logs.append,
+        )
+        horizons = [scalars["traces/effective_horizon"] for scalars in logs[len(logs) // 2 :]]
+        return result | {"more": {"horizon": round(sum(horizons) / len(horizons), 2)}}
+
+    for seed, env_id, row in product((100, 101), HEAD_ACTIONS, (*HEADS, PAPERS_TRACE)):
+        yield Run(row, env_id, seed, partial(start, row))
+
+
 SUITES = {
     suite.__name__: suite
     for suite in (
-        first_run,
         one_default,
-        levers,
+        paper,
         reward_scale,
         time_to_solve,
         lunarlander,
         ablation,
         minatar,
-        pixels,
+        minatar_targets,
         pong,
         sparse,
         traces,
         memory,
+        control,
+        heads,
     )
 }
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 import yaml
 from sb3_contrib import RecurrentPPO
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
@@ -24,7 +24,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from benchmarks.learning.tasks import EVAL_EPISODES, EVAL_EVERY_STEPS, solving_evaluation
 
 SETTINGS = yaml.safe_load(Path(__file__).with_name("peers.yaml").read_text())
-PEERS: dict[str, Any] = {"dqn": DQN, "ppo": PPO, "recurrent_ppo": RecurrentPPO}
+PEERS: dict[str, Any] = {"dqn": DQN, "ppo": PPO, "sac": SAC, "recurrent_ppo": RecurrentPPO}
 
 
 class TimedEvaluation(BaseCallback):

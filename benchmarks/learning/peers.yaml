@@ -35,3 +35,6 @@ recurrent_ppo:
     {policy: MlpLstmPolicy, n_timesteps: 100000, n_envs: 8, n_steps: 32, batch_size: 256,
      gae_lambda: 0.8, gamma: 0.98, n_epochs: 20, ent_coef: 0.0, learning_rate: 0.001,
      clip_range: 0.2, linear_decay: [learning_rate, clip_range]}
+sac:
+  Hopper-v5:  # the Zoo's Hopper, which trains for 1M steps. Unsolved, this gives a lower bound.
+    {n_timesteps: 50000, learning_starts: 10000}

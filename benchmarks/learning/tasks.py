@@ -21,23 +21,14 @@ ABLATION_STEPS = {"CartPole-v1": 4e4, "Acrobot-v1": 3e4, "MountainCar-v0": 7e4}
 ABLATIONS = (
     "target=soft_q_lambda",
     "target=one_step",
-    "target=tree_backup",
     "target=lambda_return",
     "target=retrace",
     "tau=0",
     "learner.target_network=hard",
     "behavior=boltzmann",
-    "behavior.search=false",
     "learner.optimizer=adam",
 )
-# Parts of the default, each taken away on the task that it is there for.
-LEVERS = {"behavior.search=false": "MountainCar-v0", "learner.optimizer=adam": "LunarLander-v3"}
-PIXEL_ABLATIONS = (
-    "target=retrace",
-    "target=soft_q_lambda",
-    "learner.optimizer=adam",
-    "network.pooled_channels=0",
-)
+MINATAR_TARGET_STEPS = 200_000
 # DQN's mean score after 10M steps, from the logs of Daley et al. 2025 (brett-daley/reg-duel-q).
 MINATAR_DQN_10M = {
     "MinAtar/Asterix-v1": 37.0,
@@ -98,6 +89,18 @@ MEMORY = {
     "MemoryChain 30": Task(f"{_HARD}MemoryChain30-v0", 500_000, 0.9),
     "CartPole": Task("CartPole-v1", 100_000, 475),
 }
+CONTROL = {
+    "LunarLanderContinuous-v3": Task("LunarLanderContinuous-v3", 300_000, 250, 20, 3),
+    "BipedalWalker-v3": Task("BipedalWalker-v3", 500_000, 300, 20, 3),
+    "Hopper-v5": Task("Hopper-v5", 500_000, 2500, 20, 3),
+    "HalfCheetah-v5": Task("HalfCheetah-v5", 1_000_000, 6000, 10, 3),
+    "Ant-v5": Task("Ant-v5", 1_000_000, 2500, 20, 3),
+}
+MOBILE = Task("mobile_env:mobile-small-central-v0", 40_000, 0, 20, 2)
+HEAD_STEPS = 120_000
+HEAD_ACTIONS = {"Hopper-v5": 27, "BipedalWalker-v3": 81, "HalfCheetah-v5": 729}
+HEADS = "network.actions=joint", "network.actions=factored"
+PAPERS_TRACE = "network.actions=factored target=soft_q_lambda"
 POSITION_ONLY = MEMORY["PositionOnlyCartPoleEasy"]
 
 
@@ -120,7 +123,8 @@ class HeavierLink(gym.Wrapper):
 
 def solving_evaluation(env_id: str, evals: Sequence[Evaluation]) -> Evaluation | None:
     """Return the first of two evaluations in a row at the task's threshold, if there is one."""
-    threshold = (THRESHOLDS | {POSITION_ONLY.env_id: POSITION_ONLY.target})[env_id]
+    others = {POSITION_ONLY.env_id: POSITION_ONLY.target, "Hopper-v5": 2000}
+    threshold = (THRESHOLDS | others)[env_id]
     for first, second in pairwise(evals):
         if min(first["mean"], second["mean"]) >= threshold:
             return first

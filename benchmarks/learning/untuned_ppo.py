@@ -36,7 +36,8 @@ def run(env_id: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
     for episode in range(episodes):
         observation, total, over = env.reset(seed=10_000 + episode)[0], 0.0, False
         while not over:
-            action = model.predict(observation)[0].item()
+            action = model.predict(observation)[0]
+            action = action if action.ndim else action.item()
             observation, reward, terminated, truncated, info = env.step(action)
             total, over = total + float(reward), terminated or truncated
         returns.append(total)

@@ -35,6 +35,8 @@ def prepare(arguments: Sequence[str], sweeping: bool = False) -> list[str]:
     prepared = []
     for argument in arguments:
         key, equals, value = argument.partition("=")
+        if key in CHOICES and value.lower() == "null":  # Hydra fails on it with a traceback
+            value = "none"
         if equals and not key.startswith(("-", "+", "~")):
             if key in _PATH_KEYS and not (sweeping and "," in value):
                 value = _quoted(value)

@@ -80,6 +80,7 @@ class AutoTau(Section):
     target_kl: Rate
     min: Positive
     max: Positive
+    guard_endings: bool = False
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

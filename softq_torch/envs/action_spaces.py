@@ -21,8 +21,8 @@ def actions_of(space: spaces.Space, bins: int | None, env_id: str) -> ActionSpec
         raise UserError(
             f"env.action_bins={bins} is for Box actions; {env_id} has {space}. Drop it."
         )
-    # With more dimensions, their sum gives the finer control.
-    bins = bins or {1: 9, 2: 5}.get(sum(widths), 3)
+    # A joint head does best with few. From six dimensions on it is factored, and more are cheap.
+    bins = bins or {1: 9, 2: 5, 3: 3, 4: 3, 5: 3}.get(sum(widths), 5)
     sizes = [size for leaf in leaves for size in _sizes(leaf, bins)]
     if not sizes or len(sizes) * max(sizes) > _MOST_OUTPUTS:
         raise UserError(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -14,6 +14,7 @@ from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.codes import with_codes
 from softq_torch.envs.foreign import NEW_API, explain_old_api
 from softq_torch.envs.observations import Leaf, ObservationSpec
+from softq_torch.envs.reader import as_reward
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import BadValueError, UserError
 
@@ -22,25 +23,31 @@ Specs = tuple[ObservationSpec, ActionSpec]
 _MOST_STEPS = 20
 
 
-def inspect_env(recipe: EnvRecipe) -> Specs:
-    """Return the env's spaces, where its masks come from, and the dtypes that its values need."""
+class Inspection(NamedTuple):
+    specs: Specs  # the spaces, where the masks come from, and the dtypes that the values need
+    rewards: list[float]  # of the steps that were played
+
+
+def inspect_env(recipe: EnvRecipe) -> Inspection:
     with closing(recipe.make()) as env:
         actions = actions_of(env.action_space, recipe.action_bins, recipe.id)
         spec = ObservationSpec.from_space(
             env.observation_space, frames=recipe.frame_stack, masks=recipe.action_mask != "off"
         )
         seen: list[Any] = []
+        rewards: list[float] = []
         try:
-            place = _play(env, recipe, actions, seen)
+            place = _play(env, recipe, actions, seen, rewards)
             leaves = tuple(with_codes(_wide_enough(leaf, seen), env, seen) for leaf in spec.leaves)
         except BadValueError as error:
             raise error.located(recipe.id, f"step {max(len(seen) - 1, 0)}") from None
     source, name = place or (None, spec.mask_name)
-    return replace(spec, leaves=leaves, mask_source=source, mask_name=name), actions
+    spec = replace(spec, leaves=leaves, mask_source=source, mask_name=name)
+    return Inspection((spec, actions), rewards)
 
 
 def _play(
-    env: gym.Env, recipe: EnvRecipe, actions: ActionSpec, seen: list[Any]
+    env: gym.Env, recipe: EnvRecipe, actions: ActionSpec, seen: list[Any], rewards: list[float]
 ) -> masks.Place | None:
     rng, place = np.random.default_rng(0), masks.named_place(recipe.action_mask)
     latest = None
@@ -65,7 +72,9 @@ def _play(
             action = actions.at(
                 np.reshape([rng.choice(np.flatnonzero(row)) for row in rows], actions.index_shape)
             )
-            observation, _, terminated, truncated, info = env.step(action)
+            observation, reward, terminated, truncated, info = env.step(action)
+            with suppress(BadValueError):  # training reports it, with the env and the step
+                rewards.append(as_reward(reward))
             if np.any(terminated) or np.any(truncated):
                 break
     except (TypeError, ValueError) as error:

@@ -40,6 +40,8 @@ def missing_dependency(env_id: str, error: Exception) -> UserError:
             "where it is left out. Build it with a C++ compiler (pip install swig box2d-py), or in "
             "Docker add --platform linux/amd64."
         )
+    if "MuJoCo" in str(error):
+        import_extra("mujoco", "mujoco", f"env.id={env_id}")
     return UserError(f"env.id={env_id} lacks a dependency: {error}")
 
 

@@ -10,13 +10,13 @@ import gymnasium as gym
 import torch
 
 from softq_torch.agent.agent import Agent
-from softq_torch.agent.temperature import AutoTemperature
+from softq_torch.agent.temperature import AutoTemperature, EndingGuard
 from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
 from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector
 from softq_torch.envs.identity import name_of_made
-from softq_torch.envs.inspection import Specs
+from softq_torch.envs.inspection import Specs, inspect_env
 from softq_torch.envs.making import make_envs, settled
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
@@ -42,21 +42,26 @@ from softq_torch.support.components import construct, locate
 log = logging.getLogger(__name__)
 
 
+def open_recipe(
+    config: Config, factory: Callable[..., gym.Env] | None, resources: ExitStack
+) -> EnvRecipe | None:
+    recipe = build_recipe(config, factory)
+    needs_one = config.env.num_envs == 1 and not config.eval.episodes
+    return recipe and settled(recipe, needs_one, resources)
+
+
 def build_trainer(
     config: Config,
+    recipe: EnvRecipe | None,
+    of_env: Specs | None,
     folder: RunFolder,
     resources: ExitStack,
     checkpoint: Mapping[str, Any] | None = None,
-    factory: Callable[..., gym.Env] | None = None,
     callback: Callback | None = None,
 ) -> Trainer:
     """Build everything. ``resources`` closes the envs."""
-    recipe = build_recipe(config, factory)
-    if recipe:
-        needs_one = recipe.num_envs == 1 and not config.eval.episodes
-        recipe = settled(recipe, needs_one, resources)
     env_name = name_of_made(recipe) if recipe and recipe.factory else config.env.id
-    parts = build_parts(config, recipe, resources, checkpoint)
+    parts = build_parts(config, recipe, resources, checkpoint, of_env)
     learner = construct(config.learner, Learner, "learner", parts=parts)
     introduce(parts.agent, recipe if parts.collector else None, bool(config.eval.episodes))
     evaluator, monitors = None, []
@@ -88,7 +93,9 @@ def build_parts(
     recipe: EnvRecipe | None,
     resources: ExitStack,
     checkpoint: Mapping[str, Any] | None = None,
+    of_env: Specs | None = None,
 ) -> Parts:
+    """``of_env`` is what inspecting the env gave, if that has been done."""
     place = partial(_place, config, choose_device(config.device))
     keep_freed_memory()
     learner_class = _learner_class(config)
@@ -100,7 +107,8 @@ def build_parts(
             return choose_actions(config, specs)
         return like_stored(specs[1], checkpoint["policy"]["blueprint"])
 
-    specs, dataset = spaces_and_data(config, recipe, read_data, number)
+    of_env = of_env or (inspect_env(recipe).specs if recipe else None)
+    specs, dataset = spaces_and_data(config, of_env, read_data, number)
     if checkpoint is None:
         support = (
             dataset.logged_actions(specs[1]) if dataset and not learner_class.collects else None
@@ -114,7 +122,8 @@ def build_parts(
     temperature = None
     if config.tau == "auto":
         bounds = config.auto_tau.min, config.auto_tau.max
-        temperature = AutoTemperature(config.auto_tau.target_kl, *bounds, device)
+        guard = EndingGuard(config.gamma, device) if config.auto_tau.guard_endings else None
+        temperature = AutoTemperature(config.auto_tau.target_kl, *bounds, device, guard)
     else:
         agent.tau.fill_(config.tau)
     offers = {

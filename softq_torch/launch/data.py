@@ -4,21 +4,18 @@ from collections.abc import Callable
 
 from softq_torch.config.schema import Config
 from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.inspection import Specs, inspect_env
-from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.envs.inspection import Specs
 from softq_torch.replay.dataset import Dataset
 from softq_torch.replay.logs.table import LogFormat
 from softq_torch.replay.sources import read_episodes, specs_of
 
 
 def spaces_and_data(
-    config: Config, recipe: EnvRecipe | None, read_data: bool, number: Callable[[Specs], ActionSpec]
+    config: Config, of_env: Specs | None, read_data: bool, number: Callable[[Specs], ActionSpec]
 ) -> tuple[Specs, Dataset | None]:
     if config.dataset is None or not read_data:
-        assert recipe is not None
-        specs = inspect_env(recipe)
-        return (specs[0], number(specs)), None
-    of_env = inspect_env(recipe) if recipe else None
+        assert of_env is not None
+        return (of_env[0], number(of_env)), None
     log_format = LogFormat(**config.dataset_format.model_dump())
     episodes = read_episodes(config.dataset, config.env.action_bins, log_format, of_env)
     specs = of_env or specs_of(episodes)

@@ -40,7 +40,7 @@ def build_evaluator(
         )
     if chosen.env_kwargs or owner:
         recipe = replace(recipe, kwargs={**recipe.kwargs, **chosen.env_kwargs})
-        specs = inspect_env(recipe)
+        specs = inspect_env(recipe).specs
         specs = specs[0], like_stored(specs[1], agent.blueprint)
         require_same_spaces(agent.blueprint, specs, owner or "With eval.env_kwargs, the policy")
         specs = _read_as_the_agent_does(specs[0], agent), specs[1]

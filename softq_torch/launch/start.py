@@ -15,11 +15,13 @@ from omegaconf import DictConfig
 
 from softq_torch.config.job import Job
 from softq_torch.config.schema import Config
+from softq_torch.envs.inspection import inspect_env
 from softq_torch.errors import UserError
 from softq_torch.launch.agents import with_inherited_network
-from softq_torch.launch.build import build_trainer
+from softq_torch.launch.build import build_trainer, open_recipe
 from softq_torch.launch.devices import using_threads
 from softq_torch.launch.resuming import resumed_config
+from softq_torch.launch.suited import with_suited_preset
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.console import printing_messages
 from softq_torch.runs.folder import RunFolder
@@ -106,7 +108,12 @@ def _train(
         stop = resources.enter_context(stop_on_signals())
         resources.enter_context(using_threads(config.threads))
         resources.enter_context(seeded_globals(derive_seed(config.seed, "globals")))
-        trainer = build_trainer(config, folder, resources, checkpoint, factory, callback)
+        recipe = open_recipe(config, factory, resources)
+        found = inspect_env(recipe) if recipe else None
+        if found and checkpoint is None:
+            config = with_suited_preset(config, job.keys, found)
+        of_env = found.specs if found else None
+        trainer = build_trainer(config, recipe, of_env, folder, resources, checkpoint, callback)
         resources.enter_context(folder.locked())
         # Another process may have written to the folder until the lock was ours.
         if checkpoint is None:

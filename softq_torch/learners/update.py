@@ -104,7 +104,7 @@ class SequenceUpdate:
 
         self._copy_to_target_network(steps)
         if temperature and self.count % _ADAPT_EVERY_UPDATES == 0:
-            temperature.adapt(q, self._agent.tau, log_prior)
+            temperature.adapt(q, self._agent.tau, log_prior, batch.steps)
             self._agent.tau.copy_(temperature.tau(self._calibration.reward_scale))
         return Lesson(batch, recalled)
 

@@ -1,4 +1,9 @@
-"""Soft quantities, multi-step targets and the loss: tensors in, tensors out."""
+"""Soft quantities, multi-step targets and the loss: tensors in, tensors out.
+
+A target takes action values ``q`` ``[T+1, B, A]`` and returns ``[T, B]``, with no gradient. ``c``
+and ``B`` are those of the recursion in docs/algorithms.md. ``log_prior`` is logits that broadcast
+to ``q``: ``None`` is uniform, and ``-inf`` masks an action. ``tau`` may be 0.
+"""
 
 from softq_torch.losses.loss import td_loss
 from softq_torch.losses.soft import boltzmann_policy, kl_to_prior, soft_value

@@ -23,8 +23,9 @@ def td_errors(q: Tensor, steps: Steps, targets: Tensor, valid: Tensor | None = N
 
 
 def td_loss(q: Tensor, steps: Steps, targets: Tensor, valid: Tensor | None = None) -> Tensor:
-    """Return the mean square of :func:`td_errors` over all ``T·B`` steps.
+    """Return the mean square of G − Q(s, a) over all ``T·B`` steps, with 0 at padding.
 
+    Pass ``valid`` ``[T, B]``, False at padding, if a sequence can start on padding.
     Squared, because a robust loss finds a quantile-like point of noisy targets, and Q* is a mean.
     """
     return td_errors(q, steps, targets, valid).square().mean()

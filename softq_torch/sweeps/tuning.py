@@ -3,8 +3,10 @@
 Hydra's own Optuna sweeper needs either Optuna 2 or a pre-release of Hydra.
 """
 
+import json
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from hydra.core.override_parser.types import IntervalSweep, Override, RangeSweep
@@ -81,7 +83,7 @@ class OptunaSweeper(Sweep):
             if isinstance(sweep, RangeSweep) and values and all(map(str.isdigit, values)):
                 numbers = list(map(int, values))
                 return kinds.IntDistribution(min(numbers), max(numbers), step=abs(sweep.step))
-            return kinds.CategoricalDistribution(values)
+            return kinds.CategoricalDistribution(list(map(_typed, values)))
         except ValueError as error:
             raise UserError(f"{override.input_line} cannot be searched: {error}") from None
 
@@ -119,6 +121,10 @@ class OptunaSweeper(Sweep):
                 f"The study in {self.folder} has other settings: {shlex.join(stored)}. "
                 "Repeat them to continue it, or choose another hydra.sweep.dir."
             )
+        for (
+            trial
+        ) in study.trials:  # Optuna allows no change, and older studies have numbers as text
+            self._space |= trial.distributions
         return study
 
     def _unfinished(self, study: Any) -> list[Any]:
@@ -157,6 +163,14 @@ class OptunaSweeper(Sweep):
             say(f"Best:   trial {best.number}, return {best.value:.5g}")
             say(f"        {_as_arguments(best.params)}")
         return scored
+
+
+def _typed(choice: str) -> Any:
+    """Keep a number or a switch as one, so that the study's parameters are ready for use."""
+    with suppress(ValueError):
+        if isinstance(value := json.loads(choice), int | float):
+            return value
+    return choice
 
 
 def _as_arguments(params: Mapping[str, Any]) -> str:

@@ -1,4 +1,7 @@
-"""Finite MDPs and their exact soft solution, in NumPy. See docs/online.md."""
+"""Finite MDPs and their exact soft solution, in NumPy.
+
+``prior`` has probabilities, ``[A]`` or ``[S, A]``. A 0 forbids the action. ``None`` is uniform.
+"""
 
 from softq_torch.tabular.env import MDPEnv
 from softq_torch.tabular.mdp import FiniteMDP

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from softq_torch import losses
-from softq_torch.agent.temperature import AutoTemperature
+from softq_torch.agent.temperature import AutoTemperature, EndingGuard
 
 
 def test_an_automatic_tau_reaches_its_target_kl_or_stops_at_a_bound():
@@ -18,3 +18,17 @@ def test_an_automatic_tau_reaches_its_target_kl_or_stops_at_a_bound():
             )
         else:
             assert temperature.tau(1.0).item() == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("ending_pays", "cost"), [(None, np.inf), (-1000.0, np.inf), (5.0, 0.05)])
+def test_the_guard_keeps_the_kl_from_making_an_end_attractive(ending_pays, cost):
+    """Going on is worth about 10, so with an end at 5 the KL may cost (1 − γ)·5 a step."""
+    cpu, q = torch.device("cpu"), torch.tensor([9.0, 10.0]).expand(2, 1, 2)
+    ends = torch.tensor([[ending_pays is not None]])
+    steps = losses.Steps(ends.long(), torch.tensor([[ending_pays or 0.0]]), ends, ~ends)
+    free, guarded = (AutoTemperature(0.5, 1e-3, 10, cpu, g) for g in (None, EndingGuard(0.99, cpu)))
+    for temperature in [free, guarded] * 300:
+        temperature.adapt(q, temperature.tau(1.0), None, steps)
+    paid = [(t.tau(1.0) * losses.kl_to_prior(q, t.tau(1.0)).mean()).item() for t in (free, guarded)]
+    assert paid[0] > 0.1
+    assert paid[1] == pytest.approx(min(paid[0], cost), rel=0.1)

@@ -45,7 +45,7 @@ def test_ales_vector_env_shows_what_the_presets_wrappers_show():
     wrappers = [{**recipe.wrappers[0], "noop_max": 0}]
     kwargs = {**recipe.kwargs, "repeat_action_probability": 0.0}
     recipe, shown = replace(recipe, wrappers=wrappers, kwargs=kwargs), []
-    specs = inspect_env(recipe)
+    specs = inspect_env(recipe).specs
     for form in "sync", "native":
         with closing(make_envs(replace(recipe, vectorization=form), *specs)) as envs:
             envs.reset(0)

@@ -41,6 +41,7 @@ def test_a_study_is_continued_after_sigterm_and_counts_a_diverged_trial_as_faile
         result = json.loads((folder / "result.json").read_text())
         config = yaml.safe_load((folder / ".hydra/config.yaml").read_text())
         assert config["target"]["lam"] == trial.params["target.lam"]
+        assert config["learner"]["lr"] == trial.params["learner.lr"]
         if config["learner"]["lr"] > 1:
             assert (result["status"], trial.state.name) == ("diverged", "FAIL")
         else:

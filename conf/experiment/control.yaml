@@ -1,0 +1,25 @@
+# @package _global_
+# For actions of several dimensions. A run takes it by itself for such a Box, or a factored head.
+defaults:
+  - override /target: retrace  # π is a product over the dimensions, and would cut the traces at once
+gamma: 0.99
+target:
+  lam: 0.9
+auto_tau:  # each dimension's advantages are learned from the steps where it strays
+  target_kl: 0.4
+  max: 2.0
+  guard_endings: true
+behavior:
+  epsilon_start: 0.02
+  exponent: 4.0
+  spread: 0.0
+  search: false
+  untried_share: 0.0
+network:
+  hidden_sizes: [128, 128]
+  gate_inputs: false
+learner:
+  lr: 0.003
+  recency: 1.0
+  sequence_length: 8
+  batch_size: 32

@@ -1,0 +1,54 @@
+import pytest
+
+import softq_torch
+from tests.agent.test_factored import DIALS, FACTORED
+from tests.helpers import checkpoint, same_weights, stop_at
+
+LANDER, MAZE = "env.id=LunarLanderContinuous-v3", "env.id=MiniGrid-Empty-8x8-v0"
+MOMENT = "total_steps=6", "eval.episodes=0"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "preset", "target", "behavior"),
+    [
+        ([LANDER], "control", "retrace", "persistent"),
+        ([DIALS, FACTORED], "control", "retrace", "persistent"),
+        ([LANDER, "target=soft_q_lambda"], "control", "soft_q_lambda", "persistent"),
+        ([LANDER, "experiment=null"], "none", "soft_q_lambda", "persistent"),
+        ([LANDER, "learner=online"], None, "soft_q_lambda", "persistent"),
+        ([DIALS], None, "soft_q_lambda", "persistent"),
+        (["env.id=Pendulum-v1"], None, "soft_q_lambda", "persistent"),
+        ([MAZE], "sparse", "soft_q_lambda", "directed"),
+        ([MAZE, "behavior.search=false"], "sparse", "soft_q_lambda", "persistent"),
+        (["env.id=tests.fixtures.envs:StoredBoard-v0"], None, "soft_q_lambda", "persistent"),
+    ],
+)
+def test_a_preset_is_taken_where_it_suits_and_announced(
+    train, capsys, overrides, preset, target, behavior
+):
+    config = checkpoint(train(*MOMENT, *overrides)[1]["run_dir"])["config"]
+    assert [config["choices"][key] for key in ("experiment", "target", "behavior")] == [
+        preset,
+        target,
+        behavior,
+    ]
+    assert config["target"]["_target_"].endswith(target)
+    assert config["behavior"]["_target_"].lower().endswith(behavior)
+    assert (f"takes experiment={preset}" in capsys.readouterr().out) == (
+        preset in ("control", "sparse")
+    )
+
+
+def test_it_equals_naming_the_preset_keeps_what_was_typed_and_resumes_exactly(train):
+    typed = (
+        LANDER,
+        "gamma=0.995",
+        "target.lam=0.5",
+        "learner.update_every_steps=3",
+        "log.every_steps=50",
+    )
+    named = train("experiment=control", *typed)[1]["run_dir"]
+    taken = train(*typed, callback=stop_at(200))[1]["run_dir"]
+    softq_torch.fit(None, [f"resume={taken}"])
+    assert checkpoint(taken)["config"] == checkpoint(named)["config"]
+    assert same_weights(taken, named)
