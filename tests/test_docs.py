@@ -18,6 +18,11 @@ def test_the_config_reference_is_up_to_date():
     assert (ROOT / "docs/config.md").read_text("utf-8") == reference()
 
 
+def test_the_api_reference_is_up_to_date():
+    written = runpy.run_path(ROOT / "docs/write_api.py")["reference"]()
+    assert (ROOT / "docs/api.md").read_text("utf-8") == written
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
@@ -31,7 +36,20 @@ def test_links_lead_somewhere(page):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "name",
-    ["runs", "envs", "actions", "sparse", "memory", "priors", "offline", "overrides", "from_sb3"],
+    [
+        "walkthrough",
+        "runs",
+        "envs",
+        "actions",
+        "sparse",
+        "memory",
+        "priors",
+        "composing",
+        "offline",
+        "online",
+        "overrides",
+        "from_sb3",
+    ],
 )
 def test_a_pages_examples_run(name, tmp_path, monkeypatch):
     """A block that starts with a file's name is saved as that file. The others are run."""

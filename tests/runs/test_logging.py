@@ -1,4 +1,8 @@
 import csv
+import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -8,7 +12,7 @@ from gymnasium.envs.classic_control.cartpole import CartPoleVectorEnv
 
 import softq_torch
 from softq_torch.runs.scalar_table import ScalarTable
-from tests.helpers import stop_at
+from tests.helpers import ROOT, stop_at
 from tests.toys import Counter
 
 
@@ -89,3 +93,19 @@ def test_a_vector_envs_info_is_logged_too(train):
     options = "log.info=[age]", "env.vectorization=native"
     train("env.id=ReportingCarts-v0", *options, callback=scalars.update)
     assert (scalars["info/age"], scalars["info_at_end/age"]) == (2, 2)
+
+
+def test_the_manuals_recipe_logs_to_weights_and_biases_offline(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    for name in "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR":
+        monkeypatch.setenv(name, str(tmp_path))
+    page = (ROOT / "docs/dashboard.md").read_text("utf-8")
+    recipe = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    subprocess.run([sys.executable, "-c", recipe], check=True, timeout=240)
+    [result], [record] = (
+        tmp_path.glob("outputs/*/result.json"),
+        tmp_path.glob("wandb/offline*/*.wandb"),
+    )
+    score = json.loads(result.read_text())["final_eval"]["mean"]
+    assert re.search(rb"eval/mean_return.{1,4}%d" % score, record.read_bytes(), re.DOTALL)
