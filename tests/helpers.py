@@ -16,6 +16,7 @@ from softq_torch.support.components import construct
 
 ROOT = Path(__file__).parents[1]
 BRIEF = ["total_steps=300", "env.num_envs=3", "eval.episodes=2", "eval.max_episode_steps=50"]
+SHALLOW = "network.hidden_sizes=[16]"  # exporting and compiling take time for each operation
 SMALL_BATCHES = ["learner.batch_size=4", "learner.sequence_length=4"]
 
 

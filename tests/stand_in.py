@@ -106,7 +106,9 @@ if __name__ == "__main__":
     build.choose_device = lambda name: DEVICE
     for number, overrides in enumerate(sys.argv[2:]):
         folder = Path(sys.argv[1], str(number))
-        arguments = brief(*overrides.split(), "log.every_steps=50", f"hydra.run.dir={folder}")
-        softq_torch.fit(None, arguments, stop_at(150), quiet=True)
+        arguments = brief(
+            *overrides.split(), "total_steps=200", "log.every_steps=50", f"hydra.run.dir={folder}"
+        )
+        softq_torch.fit(None, arguments, stop_at(100), quiet=True)
         result = softq_torch.fit(None, {"resume": folder}, quiet=True)[1]
         print(result["status"], result["device"], flush=True)

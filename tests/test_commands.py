@@ -15,7 +15,7 @@ import psutil
 import pytest
 from PIL import Image
 
-from tests.helpers import brief, checkpoint, run, start, toy
+from tests.helpers import SHALLOW, brief, checkpoint, run, start, toy
 
 
 def complaints(stderr):
@@ -25,7 +25,7 @@ def complaints(stderr):
 
 def test_train_evaluate_and_export_in_a_folder_with_an_awkward_name(tmp_path):
     folder = tmp_path / "my rün's lr=1 (2)"
-    trained = run("train", *brief(f"hydra.run.dir={folder}"), cwd=tmp_path)
+    trained = run("train", *brief(SHALLOW, f"hydra.run.dir={folder}"), cwd=tmp_path)
     assert (trained.returncode, complaints(trained.stderr)) == (0, [])
     assert shlex.split(trained.stdout.splitlines()[-1])[-3:] == [
         "tensorboard",

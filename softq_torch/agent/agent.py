@@ -137,6 +137,16 @@ class Agent(SoftQ):
         It undoes the stretch. As it depends on the state and the action alone, Q* stays the
         fixed point.
         """
+        return self._evaluate(observations, bfloat16)[1:]
+
+    def q_and_logits(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        preferences, q, log_prior, _ = self._evaluate(observations, False)
+        # Not from Q: V would round away the smallest gaps.
+        return q, self.head.logits(preferences, self.tau, log_prior)
+
+    def _evaluate(
+        self, observations: Mapping[str, Tensor], bfloat16: bool
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
         observations = self.recall(observations)
         features = self.features(observations)
         outputs = _run(self.network, features, bfloat16)
@@ -146,11 +156,8 @@ class Agent(SoftQ):
         else:
             value = outputs[:, -1:] if self.head.extra_outputs else self.tau.new_zeros(())
         if advantages.slopes is None:
-            return (
-                self.head.q(advantages, self.rows.share_out(value), self._row_scales),
-                advantages.log_prior,
-                None,
-            )
+            q = self.head.q(advantages, self.rows.share_out(value), self._row_scales)
+            return advantages.values, q, advantages.log_prior, None
         excess, slopes = self.stretch(value, VALUES)
         # An action that the policy shuns does not train V, or its fine would drag V along. This
         # scales gradients, and changes no value.
@@ -162,7 +169,8 @@ class Agent(SoftQ):
         slopes = self.rows.share_out(slopes) * self.rows.count
         value = value.detach() + share * (value - value.detach())
         q = self.head.q(advantages, value, self._row_scales)
-        return q, advantages.log_prior, torch.maximum(advantages.slopes, slopes) ** -2
+        weights = torch.maximum(advantages.slopes, slopes) ** -2
+        return advantages.values, q, advantages.log_prior, weights
 
     def preferences(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
         observations = self.recall(observations)

@@ -68,11 +68,9 @@ class SoftQ(nn.Module):
         preferences, log_prior = self.preferences(observations)
         return self.head.logits(preferences, self.tau, log_prior)
 
-    def shown(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """Return Q and the policy's logits as a user gets them."""
-        observations = self.recall(observations)
-        # The logits are not from Q: V would round away the smallest gaps.
-        return self.rows.shown(self(observations)[0], self.logits(observations))
+    def q_and_logits(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        q, log_prior = self(observations)
+        return q, self.head.logits(q, self.tau, log_prior)
 
     def _next_states(
         self, observations: Mapping[str, Tensor], state: Tensor, length: int

@@ -27,10 +27,9 @@ class _Standalone(nn.Module):
 
     def forward(self, *arrays: Tensor) -> tuple[Tensor, ...]:
         observations = self.agent.recall(dict(zip(self._names, arrays, strict=True)))
-        best, (q, logits) = (
-            self.agent.logits(observations).argmax(-1),
-            self.agent.shown(observations),
-        )
+        q, logits = self.agent.q_and_logits(observations)
+        best = logits.argmax(-1)
+        q, logits = self.agent.rows.shown(q, logits)
         action = self.table[best + self.starts].reshape(-1, *self._action_shape)
         outputs = action, q, logits.softmax(-1)
         if RECALLED not in observations:

@@ -112,7 +112,8 @@ class Policy:
 
     @torch.inference_mode()
     def _shown(self, batch: Observations) -> tuple[torch.Tensor, torch.Tensor]:
-        return self._agent.shown(upload(batch | self._memory(1), self._agent.device))
+        tensors = upload(batch | self._memory(1), self._agent.device)
+        return self._agent.rows.shown(*self._agent.q_and_logits(tensors))
 
     def _choose(self, batch: Observations, greedy: bool) -> np.ndarray:
         count = len(next(iter(batch.values())))

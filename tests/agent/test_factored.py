@@ -11,7 +11,7 @@ from softq_torch.policies.onnx_export import export_onnx
 from softq_torch.policies.policy import restore_agent
 from softq_torch.tabular import FiniteMDP, soft_value_iteration
 from tests import toys
-from tests.helpers import checkpoint, same_weights, stop_at, toy
+from tests.helpers import SHALLOW, checkpoint, same_weights, stop_at, toy
 
 FACTORED = "network.actions=factored"
 DIALS = f"env.id={__name__}:Dials-v0"
@@ -106,6 +106,7 @@ def test_any_space_trains_and_its_policy_gives_actions_of_it(train, overrides):
 @pytest.mark.filterwarnings("ignore")
 def test_exploring_with_a_memory_resumes_exactly_serves_as_a_prior_and_exports(train, tmp_path):
     task = DIALS, FACTORED, "env.kwargs.masks=each", "experiment=sparse", "network.memory=true"
+    task = *task, SHALLOW
     policy, whole = train(*task)
     part = train(*task, "log.every_steps=50", callback=stop_at(150))[1]
     softq_torch.fit(None, {"resume": part["run_dir"]})

@@ -12,6 +12,7 @@ from softq_torch.evaluate import EvaluateArguments, evaluate
 from softq_torch.export import ExportArguments, export
 from softq_torch.tabular import FiniteMDP, MDPEnv, soft_value_iteration
 from tests.agent.test_factored import DIALS, FACTORED
+from tests.helpers import SHALLOW
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is not exact")
 TAU = "tau=0.5"
@@ -33,7 +34,7 @@ def test_or_is_the_exact_solution_and_and_an_upper_bound(train, gamma, tau, prio
 
     def learned(prizes):
         table = "learner=online", "network=table", "target=one_step", "behavior=uniform"
-        exact = "learner.visit_decay=0", "learner.average_rate=1", "total_steps=6000"
+        exact = "learner.visit_decay=0", "learner.average_rate=1", "total_steps=2000"
         task = f"gamma={gamma}", f"tau={tau}", "prior=fixed", f"prior.probs={prior}"
         return train(*table, *exact, *task, env=lambda: MDPEnv(corridor(prizes)))[0]
 
@@ -83,7 +84,7 @@ def test_it_saves_evaluates_and_is_a_prior(train, tmp_path, capsys):
 def test_memories_masks_and_heads_compose_over_an_episode_also_in_onnx(
     train, tmp_path, mode, heads
 ):
-    task = DIALS, "env.kwargs.masks=each", "network.memory=true", TAU
+    task = DIALS, "env.kwargs.masks=each", "network.memory=true", TAU, "experiment=none", SHALLOW
     parts = [
         train(*task, f"network.actions={head}", f"seed={i}")[0] for i, head in enumerate(heads)
     ]

@@ -6,7 +6,7 @@ import pytest
 from softq_torch.policies.onnx_export import export_onnx
 from softq_torch.policies.policy import restore_agent
 from tests import toys
-from tests.helpers import checkpoint, toy
+from tests.helpers import SHALLOW, checkpoint, toy
 
 OBSERVATION = np.array([0.1, -0.2, 0.03, 0.4], np.float32)
 
@@ -24,7 +24,7 @@ OBSERVATION = np.array([0.1, -0.2, 0.03, 0.4], np.float32)
     ],
 )
 def test_onnx_runtime_gives_the_loaded_policys_answers(train, tmp_path, overrides, space):
-    policy, result = train(*overrides)
+    policy, result = train(*overrides, *[SHALLOW] * all("network=" not in o for o in overrides))
     agent = restore_agent(checkpoint(result["run_dir"])["policy"])
     export_onnx(agent, tmp_path / "policy.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
