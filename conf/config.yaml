@@ -70,7 +70,7 @@ log:
   info: []  # Names of numbers in the env's info to log, such as [cost, parts.speed].
   group: null  # The name of this run's settings in a report.
 
-device: auto  # cpu, cuda or cuda:N. auto takes CUDA where there is one.
+device: auto  # cpu, cuda or cuda:N. auto takes CUDA where there is one, unless the network is small.
 threads: 1  # PyTorch's CPU threads. More pay only for large networks on idle cores.
 compile: auto  # Compile the update. auto does in a run of 30,000 updates or more, if there is a C++ compiler, but not for images on a CPU.
 precision: fp32  # bf16 runs the hidden layers in bfloat16. Targets stay in float32. auto is bf16 where the hardware has it.

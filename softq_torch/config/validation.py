@@ -119,6 +119,8 @@ def _explain(
             "extra_forbidden": "there is no such key; check its spelling against --help",
             "model_type": "this is a section, so set the keys inside it",
             "missing": "this key is required",
+            "list_type": "it must be a list, as in [a] or [a, b]",
+            "tuple_type": "it must be a list, as in [a, b]",
         }.get(detail["type"], detail["msg"].replace("Input should", "it must"))
         setting = ".".join(key) + ("" if detail["type"] == "missing" else f"={as_typed(value)}")
         if suggest and detail["type"] in ("extra_forbidden", "model_type"):

@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from enum import Enum
+from functools import partial
 from pathlib import PurePath
 from typing import Any
 
@@ -29,8 +30,12 @@ def name_of_made(recipe: EnvRecipe) -> str:
         if isinstance(spec, gym.envs.registration.EnvSpec):
             name = _call(spec.id, spec.kwargs)
         else:
-            given = dict(getattr(recipe.factory, "keywords", {})) | _enclosed(recipe.factory)
-            name = _call(type(inner).__name__, _kept_arguments(inner) or given)
+            kept = _kept_arguments(inner)
+            # What the env does not show of its arguments, the function that made it may.
+            given = _given_by(recipe.factory) if None in kept.values() or not kept else {}
+            name = _call(
+                type(inner).__name__, given | {k: v for k, v in kept.items() if v is not None}
+            )
         checks = Lent, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker
         for layer in reversed(layers):
             if not isinstance(layer, checks):
@@ -39,23 +44,31 @@ def name_of_made(recipe: EnvRecipe) -> str:
 
 
 def _kept_arguments(made: Any) -> dict[str, Any]:
-    """Return the constructor's arguments that the object keeps under their own names."""
-    attributes, kept = getattr(made, "__dict__", {}), {}
+    """Return the constructor's arguments. One that is not kept under its own name is ``None``."""
+    attributes, names = getattr(made, "__dict__", {}), []
     with suppress(ValueError):  # a compiled class has no signature
-        for name in inspect.signature(type(made).__init__).parameters:
-            kept[name] = attributes.get(name, attributes.get(f"_{name}"))
-    return {name: value for name, value in kept.items() if value is not None}
+        names = list(filter(_matters, inspect.signature(type(made).__init__).parameters))
+    return {name: attributes.get(name, attributes.get(f"_{name}")) for name in names}
 
 
-def _enclosed(factory: Any) -> dict[str, Any]:
+def _given_by(factory: Any) -> dict[str, Any]:
+    """Return the values that are bound to a function, or that its code has or reads."""
+    if isinstance(factory, partial):
+        return _given_by(factory.func) | {"args": factory.args or None} | factory.keywords
     if not inspect.isfunction(factory):
         return {}
     defaults = {name: p.default for name, p in inspect.signature(factory).parameters.items()}
-    return defaults | dict(inspect.getclosurevars(factory).nonlocals)
+    variables = inspect.getclosurevars(factory)
+    constants = [c for c in factory.__code__.co_consts if c is not None and not inspect.iscode(c)]
+    return {"constants": constants or None, **defaults, **variables.globals, **variables.nonlocals}
+
+
+def _matters(name: str) -> bool:
+    return name not in _INCIDENTAL and "seed" not in name
 
 
 def _call(name: str, arguments: Mapping[str, Any]) -> str:
-    texts = {k: _text(v) for k, v in arguments.items() if k not in _INCIDENTAL and "seed" not in k}
+    texts = {k: _text(v) for k, v in arguments.items() if _matters(k)}
     listed = ", ".join(f"{key}={text}" for key, text in texts.items() if text)
     return f"{name}({listed})" if listed else name
 
@@ -66,6 +79,8 @@ def _text(value: Any) -> str | None:
         text = str(value)
     elif isinstance(value, list | tuple):
         text = f"[{','.join(str(_text(item)) for item in value)}]"
+    elif inspect.isfunction(value) and value.__name__ == "<lambda>":
+        text = _call("lambda", {k: v for k, v in _given_by(value).items() if not callable(v)})
     elif isinstance(value, Mapping):
         text = _call("", {str(key): item for key, item in value.items()})
     elif isinstance(value, np.ndarray) or hasattr(type(value), "to_numpy"):

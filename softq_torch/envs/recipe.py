@@ -83,8 +83,8 @@ def _call(factory: Callable[..., Any], kwargs: dict[str, Any]) -> Any:
     except TypeError as error:
         raise UserError(
             f"The env {getattr(factory, '__name__', factory)} cannot be made with "
-            f"env.kwargs={kwargs}: {error}. Put its arguments there, or give fit a function that "
-            "makes it."
+            f"env.kwargs={kwargs}: {error}. It gets those as its keyword arguments, as in "
+            "lambda size: Maze(size) with env.kwargs.size=5."
         ) from None
     except ValueError:  # a compiled class has no signature
         pass

@@ -51,10 +51,10 @@ def describe(leaf: Leaf) -> str:
         how = f"a {height}x{width} image of {channels} channel{'s' * (channels > 1)}"
         how += ", each entry standardised" * leaf.is_table
     elif leaf.kind == "categorical":
-        how = "one-hot codes"
+        how = f"{int(sum(leaf.high) - sum(leaf.low)) + len(leaf.low):,} one-hot codes"
     else:
         how = f"a vector of {math.prod(leaf.shape):,}"
-    return f"{leaf.name} {list(leaf.shape)} as {how}"
+    return f"{leaf.name}{f' {list(leaf.shape)}' * bool(leaf.shape)} as {how}"
 
 
 def _can_be(leaf: Leaf, choice: str) -> bool:

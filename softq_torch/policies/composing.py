@@ -33,7 +33,7 @@ def compose(
         raise UserError(f"mode={mode!r}: it must be 'or' or 'and'.")
     given = list(policies) if isinstance(policies, Iterable) else []
     if not given or not all(isinstance(policy, Policy) for policy in given):
-        raise UserError("compose takes a list of policies. softq_torch.load(run) gives a run's.")
+        raise UserError("compose takes a list of policies, such as load(run) or fit(...)[0].")
     shares = _shares(weights, len(given))
     for number, policy in enumerate(given[1:], 1):
         _require_alike(given[0], policy, f"Policies 0 and {number}")
@@ -62,7 +62,7 @@ def _shares(weights: Iterable[float] | None, count: int) -> np.ndarray:
     if shares.shape != (count,) or not ((shares >= 0).all() and 0 < shares.sum() < math.inf):
         raise UserError(
             f"weights={weights!r}: give a finite number for each of the {count} policies, none "
-            "below 0 and not all 0."
+            "below 0 and not all 0. The mode is the third argument."
         )
     return shares / shares.sum()
 

@@ -11,6 +11,7 @@ from softq_torch.errors import UserError
 from softq_torch.reporting.aggregates import Estimate, chance_to_improve, estimate, pooled_iqm
 from softq_torch.reporting.grouping import Comparison
 from softq_torch.reporting.plots import COLORS
+from softq_torch.reporting.text import printable
 
 Bounds = Mapping[str, tuple[float, float]]  # by env, the scores that become 0 and 1
 
@@ -54,6 +55,8 @@ def overview(comparisons: Sequence[Comparison], bounds: Bounds) -> Overview | No
     names = having(envs)
     seen = {env: [x for name in names for x in scores[name][env]] for env in envs}
     used = _given(bounds, envs) if bounds else {e: (min(x), max(x)) for e, x in seen.items()}
+    if all(low == high for low, high in used.values()):  # such as one run on each env
+        return None
     methods = []
     for name in names:
         normalised = [_normalised(scores[name][env], *used[env]) for env in envs]
@@ -68,11 +71,13 @@ def overview(comparisons: Sequence[Comparison], bounds: Bounds) -> Overview | No
 
 def _given(bounds: Bounds, envs: Sequence[str]) -> Bounds:
     for env in envs:
-        if env not in bounds or not bounds[env][0] < bounds[env][1]:
+        if env not in bounds:
             raise UserError(
-                f"normalize= needs [low, high] for '{env}', with low below high. Its envs are "
-                f"named as in the tables: {'; '.join(envs)}."
+                f"normalize= needs [low, high] for '{env}', as the tables spell it. It has: "
+                f"{printable('; '.join(bounds))}."
             )
+        if not bounds[env][0] < bounds[env][1]:
+            raise UserError(f"normalize= needs [low, high] for '{env}', with low below high.")
     return {env: bounds[env] for env in envs}
 
 

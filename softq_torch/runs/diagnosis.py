@@ -50,9 +50,11 @@ def _of_training(learner: Learner, collector: Collector | None) -> Iterator[str]
             "experiment=sparse, a larger total_steps or behavior.epsilon_start=0.5."
         )
     if collector and not collector.saw_an_end:
+        limit = "If the task is not meant to be endless, set env.max_episode_steps=1000."
+        has_limit = collector.envs.recipe.has_step_limit()
         yield (
-            "No episode ever ended in training, so the start was seen only once by each env. If "
-            "the task is not meant to be endless, set a limit such as env.max_episode_steps=1000."
+            "No episode ever ended in training, so the start was seen only once by each env. "
+            + ("Raise total_steps, or lower env.num_envs." if has_limit else limit)
         )
 
 
@@ -109,14 +111,15 @@ def _of_scores(
     # The best of many evaluations was a lucky one.
     if lost > max(_LOST_SHARE * (best["mean"] - random["mean"]), 5 * _error(ours[0]), 4 * error):
         yield (
-            f"The last policy, with a return of {last['mean']:.4g}, is much worse than the best, "
-            f"with {best['mean']:.4g} at step {best['step']:,}. Use checkpoints/best.pt, or try a "
+            f"The last policy, with a return of {last['mean']:.4g} over {last['episodes']} "
+            f"episodes, is much worse than the best, with {best['mean']:.4g} at step "
+            f"{best['step']:,}. Use checkpoints/best.pt, or try a "
             "lower learner.lr or eval.stop_at_return."
         )
     elif gain <= 2 * error:
         yield (
-            f"The return, {last['mean']:.4g}, is no better than the {random['mean']:.4g} of random "
-            f"actions, given a standard error of {error:.2g}. "
+            f"The return, {last['mean']:.4g} over {last['episodes']} episodes, is no better than "
+            f"the {random['mean']:.4g} of random actions, given a standard error of {error:.2g}. "
             "Try a larger total_steps; experiment=sparse if the goal is rarely reached; "
             "env.frame_stack=4 or experiment=memory if one observation does not "
             "show the whole state; or a lower gamma if actions have no later effects."

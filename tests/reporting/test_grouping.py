@@ -109,13 +109,17 @@ def test_envs_from_factories_are_told_apart_and_their_seeds_kept_together(tmp_pa
         lambda: Counter(4),
         closure(3),
         closure(4),
+        lambda: Forgetful(5),
+        lambda: Forgetful(6),
+        lambda: gym.wrappers.TransformReward(cartpole(), lambda reward: 2 * reward),
+        lambda: gym.wrappers.TransformReward(cartpole(), lambda reward: 3 * reward),
     ]
     quick = "total_steps=6", "eval.episodes=1", "env.max_episode_steps=5"
     for factory in factories:
         train(*quick, env=factory)
     train(*quick, "seed=1", env=lambda: gym.make("CartPole-v1", render_mode="rgb_array"))
     seeds = {c.env: len(c.groups[0].results) for c in compare(read_runs(tmp_path))}
-    assert sorted(seeds.values()) == [1] * 7 + [2]
+    assert sorted(seeds.values()) == [1] * 11 + [2]
     assert any(name.startswith("Counter(length=3") for name in seeds)
 
 
