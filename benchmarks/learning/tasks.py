@@ -96,7 +96,7 @@ CONTROL = {
     "HalfCheetah-v5": Task("HalfCheetah-v5", 1_000_000, 6000, 10, 3),
     "Ant-v5": Task("Ant-v5", 1_000_000, 2500, 20, 3),
 }
-MOBILE = Task("mobile_env:mobile-small-central-v0", 40_000, 0, 20, 2)
+MOBILE = Task("mobile_env:mobile-small-central-v0", 40_000, 0, 100, 3)
 HEAD_STEPS = 120_000
 HEAD_ACTIONS = {"Hopper-v5": 27, "BipedalWalker-v3": 81, "HalfCheetah-v5": 729}
 HEADS = "network.actions=joint", "network.actions=factored"

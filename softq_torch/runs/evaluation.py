@@ -59,7 +59,6 @@ class Evaluator:
         )
         self.specs = observations, actions
         self._rows = rows_for(actions)
-        self._quotas = np.bincount(np.arange(settings.episodes) % count)
         self._envs: Envs | None = None
         self._warned = False
         self.loops = LoopCounter()  # of the latest episodes
@@ -98,7 +97,8 @@ class Evaluator:
     ) -> Iterator[tuple[Iterator[Transition], Collector]]:
         """Give the episodes' steps, in which an env that has done its share is not valid."""
         with seeded_globals(seed):
-            self._envs = self._envs or make_envs(self.recipe, *self.specs)
+            self._open()
+            assert self._envs is not None
             collector = Collector(self._envs, seed)
             self._envs.limit_episodes(seed, self._quotas.tolist())
             yield self._steps(agent, collector, np.random.default_rng(seed)), collector
@@ -121,6 +121,24 @@ class Evaluator:
     def close(self) -> None:
         if self._envs:
             self._envs.close()
+
+    @property
+    def _quotas(self) -> np.ndarray:
+        return np.bincount(np.arange(self.settings.episodes) % self.recipe.num_envs)
+
+    def _open(self) -> None:
+        if self._envs:
+            return
+        self._envs = make_envs(self.recipe, *self.specs)
+        if _are_twins(self._envs):
+            log.warning(
+                f"{self.recipe.id} ignores the seed given to reset, and all its copies play the "
+                "same episodes, in training too. Evaluation will use one copy. In reset, call "
+                "super().reset(seed=seed) and draw from self.np_random, or set env.num_envs=1."
+            )
+            self._envs.close()
+            self.recipe = replace(self.recipe, num_envs=1)
+            self._envs = make_envs(self.recipe, *self.specs)
 
     def _steps(
         self, agent: SoftQ | None, collector: Collector, rng: np.random.Generator
@@ -149,3 +167,15 @@ class Evaluator:
                 actor.advance(transition.actions, ~transition.valid)
             yield transition._replace(valid=transition.valid & (remaining > 0))
             remaining -= transition.ended
+
+
+def _are_twins(envs: Envs) -> bool:
+    """Whether all the copies start alike, although the start changes from reset to reset."""
+    if envs.count == 1:
+        return False
+    with seeded_globals(0):
+        first = Collector(envs, 0).observations
+        if any((starts != starts[0]).any() for starts in first.values()):
+            return False
+        second = Collector(envs, 0).observations
+    return any((first[name] != second[name]).any() for name in first)
