@@ -1,5 +1,5 @@
 # @package _global_
-# MountainCar-v0 in the least time: a smaller network, and exploration that fades sooner.
+# MountainCar-v0 in the least time: a smaller network, larger steps, and exploration that fades sooner.
 total_steps: 100_000
 gamma: 0.98
 env:
@@ -7,9 +7,12 @@ env:
 network:
   hidden_sizes: [64, 64]
 behavior:
-  decay_fraction: 0.3
+  epsilon_start: 0.2
+  decay_fraction: 0.1
+  untried_share: 0.0
 learner:
   warmup_steps: 1_000
-  average_rate: 0.03
+  lr: 0.002
+  average_rate: 0.1
 log:
   every_steps: 5_000
