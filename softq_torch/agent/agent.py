@@ -2,8 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Literal, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +11,7 @@ from softq_torch.agent.base import SoftQ
 from softq_torch.agent.composite import Composite
 from softq_torch.agent.heads import Advantages, Scales, choose_head
 from softq_torch.agent.memory import ENCODED_WIDTH, Memory
+from softq_torch.agent.settings import split
 from softq_torch.agent.stretch import ADVANTAGES, VALUES, Stretch
 from softq_torch.envs.observations import MASK, MEMORY, RECALLED
 from softq_torch.errors import UserError
@@ -24,19 +24,6 @@ _NEAREST_KNEE = 2.0
 _FEWEST_GATED = 16  # fewer inputs tell too few states apart to learn them by heart
 _PLAIN_NETWORKS = "softq_torch.networks.MLP", "softq_torch.networks.ConvNet"
 _AFTER_AN_ENCODER = {"_target_": "softq_torch.networks.MLP", "hidden_sizes": [64, 64, 64]}
-
-
-@dataclass(frozen=True)
-class AgentSettings:
-    """The keys of a blueprint's network that are the agent's own, not the network's arguments."""
-
-    head: Literal["auto", "separate", "shared", "plain"]
-    normalize_observations: bool
-    scale_values: bool
-    read_as: Any = "auto"  # already applied to the blueprint's observations
-    gate_inputs: bool = False
-    memory: bool = False
-    actions: str = "auto"  # already applied to the blueprint's actions
 
 
 class Agent(SoftQ):
@@ -60,9 +47,7 @@ class Agent(SoftQ):
         self.robust = blueprint.get("robust", False)
         self.inherits_scales = blueprint.get("inherits_scales", False)
         self.stretch = Stretch(stored=self.robust)
-        self._network_spec = spec = dict(blueprint["network"])
-        own = {field.name for field in fields(AgentSettings)} & spec.keys()
-        self.settings = AgentSettings(**{name: spec.pop(name) for name in own})
+        self.settings, self._network_spec = split(blueprint["network"])
         self.inputs = Inputs(
             self.observations, self.robust and self.settings.normalize_observations
         )

@@ -14,6 +14,7 @@ from hydra.core.plugins import Plugins
 from omegaconf import DictConfig, OmegaConf
 
 from softq_torch.config.files import CONF_DIR, install_file_source
+from softq_torch.config.keys import root_defaults
 from softq_torch.config.overrides import CHOICES, explaining_hydra_errors, key_of, prepare
 from softq_torch.config.schema import GROUPS, Config
 from softq_torch.config.validation import validate
@@ -57,7 +58,8 @@ class Job:
             if {group, f"{group}._target_"} & self.keys:
                 yield from {f"{group}.{name}" for name in section} - self.keys
             elif not str(section.get("_target_")).startswith("softq_torch."):  # named in a file
-                yield from {f"{group}.{k}" for k, v in section.items() if v is None} - self.keys
+                unset = (k for k, v in section.items() if v in (None, root_defaults(group).get(k)))
+                yield from {f"{group}.{name}" for name in unset} - self.keys
 
 
 def compose_job(

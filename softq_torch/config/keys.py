@@ -42,12 +42,17 @@ def schema_types(model: type[BaseModel] = Config, prefix: str = "") -> dict[str,
 
 
 @cache
+def root_defaults(group: str) -> dict[str, Any]:
+    """Return what conf/config.yaml itself sets in a group, for all of its options."""
+    return yaml.safe_load((CONF_DIR / "config.yaml").read_text("utf-8")).get(group, {})
+
+
+@cache
 def known_keys() -> list[str]:
     """Return the schema's keys, and those of every shipped option."""
     keys = {*schema_types(), "resume", "experiment", "hydra.run.dir"} - {"choices"}
-    root = yaml.safe_load((CONF_DIR / "config.yaml").read_text("utf-8"))
     for group in GROUPS:
-        keys |= {f"{group}.{name}" for name in root.get(group, {})}
+        keys |= {f"{group}.{name}" for name in root_defaults(group)}
         for path in (CONF_DIR / group).glob("*.yaml"):
             content = yaml.safe_load(path.read_text("utf-8"))
             keys |= {f"{group}.{name}" for name in content.get(group, content)}

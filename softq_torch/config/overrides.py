@@ -37,6 +37,8 @@ def prepare(arguments: Sequence[str], sweeping: bool = False) -> list[str]:
         key, equals, value = argument.partition("=")
         if key in CHOICES and value.lower() == "null":  # Hydra fails on it with a traceback
             value = "none"
+        if key.startswith(tuple(f"+{group}." for group in GROUPS)):
+            key = f"+{key}"  # Hydra would refuse a user's argument whose name we have since taken
         if equals and not key.startswith(("-", "+", "~")):
             if key in _PATH_KEYS and not (sweeping and "," in value):
                 value = _quoted(value)

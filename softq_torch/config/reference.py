@@ -6,13 +6,14 @@ python -m softq_torch.config.reference > docs/config.md
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 import yaml
 from pydantic import TypeAdapter
 
+from softq_torch.agent.settings import AgentSettings
 from softq_torch.config.keys import CONF_DIR, schema_types
-from softq_torch.config.schema import AGENT_PARAMETERS, GROUPS
+from softq_torch.config.schema import GROUPS
 from softq_torch.config.validation import parameter_types
 from softq_torch.support.components import locate
 
@@ -30,7 +31,7 @@ _WORDS = {"string": "text", "array": "list", "object": "mapping"}
 
 
 def reference() -> str:
-    types = schema_types() | {f"network.{k}": v for k, v in AGENT_PARAMETERS.items()}
+    types = schema_types() | {f"network.{k}": v for k, v in get_type_hints(AgentSettings).items()}
     types["resume"] = str | None
     parts = [_INTRODUCTION, "## Root keys\n", _table(CONF_DIR / "config.yaml", "", types)]
     defaults = yaml.safe_load((CONF_DIR / "config.yaml").read_text("utf-8"))["defaults"]

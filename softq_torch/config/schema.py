@@ -38,16 +38,6 @@ SUPPLIED = {
     "network": {"input_shape", "num_outputs", "observations"},
     "learner": {"parts"},
 }
-Reading = Literal["auto", "vector", "image", "categories"]
-AGENT_PARAMETERS: dict[str, Any] = {
-    "head": Literal["auto", "separate", "shared", "plain"],
-    "normalize_observations": bool,
-    "scale_values": bool,
-    "gate_inputs": bool,
-    "memory": bool,
-    "actions": Literal["auto", "joint", "factored"],
-    "read_as": Reading | dict[str, Reading],
-}
 
 
 class Section(BaseModel):

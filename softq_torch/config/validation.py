@@ -7,7 +7,9 @@ from typing import Any, NotRequired, TypeVar, get_args, get_origin, get_type_hin
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
-from softq_torch.config.schema import AGENT_PARAMETERS, GROUPS, SUPPLIED, TARGET_PARAMETERS, Config
+from softq_torch.agent.settings import AgentSettings, claimed_by
+from softq_torch.config.keys import root_defaults
+from softq_torch.config.schema import GROUPS, SUPPLIED, TARGET_PARAMETERS, Config
 from softq_torch.config.suggestions import suggestion
 from softq_torch.errors import UserError
 from softq_torch.support.components import locate
@@ -52,7 +54,9 @@ def parameter_types(group: str, component: Any) -> dict[str, Any]:
     types = {name: kind for name, kind in types.items() if name not in SUPPLIED[group]}
     if group == "target":
         types |= {name: kind for name, kind in TARGET_PARAMETERS.items() if name in types}
-    return types | (AGENT_PARAMETERS if group == "network" else {})
+    if group == "network":
+        types |= get_type_hints(AgentSettings) | dict.fromkeys(claimed_by(component), Any)
+    return types
 
 
 def as_typed(value: Any) -> str:
@@ -72,7 +76,7 @@ def _option(group: str, values: Mapping[str, Any], droppable: Collection[str]) -
     types = parameter_types(group, component)
     checked = {"_target_": path}
     for name, value in values.items():
-        if value is None and f"{group}.{name}" in droppable and _has_own_default(component, name):
+        if f"{group}.{name}" in droppable and _hides_a_default(group, component, name, value):
             continue
         if name in types:
             checked[name] = _checked(value, types[name], group, name)
@@ -86,12 +90,14 @@ def _is_ours(component: Any) -> bool:
     return str(component.__module__).startswith("softq_torch.")
 
 
-def _has_own_default(component: Any, name: str) -> bool:
+def _hides_a_default(group: str, component: Any, name: str, value: Any) -> bool:
     """Our ``hidden_sizes: null``, for one, must not replace the default of a user's network."""
     parameter = inspect.signature(component).parameters.get(name)
-    if parameter is None or _is_ours(component):
+    if parameter is None or _is_ours(component) or parameter.default is parameter.empty:
         return False
-    return parameter.default is not parameter.empty and parameter.default is not None
+    if group == "network" and name in claimed_by(component):
+        return value == root_defaults(group)[name]
+    return value is None and parameter.default is not None
 
 
 def _checked(value: Any, kind: Any, *key: str) -> Any:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from softq_torch.agent.settings import split
 from softq_torch.config.schema import Config
 from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec
 from softq_torch.envs.inspection import Specs
@@ -21,7 +22,7 @@ def like_stored(actions: ActionSpec, blueprint: Mapping[str, Any]) -> ActionSpec
 
 def choose_actions(config: Config, specs: Specs) -> ActionSpec:
     """Apply ``network.actions`` for a new run."""
-    actions, choice = specs[1], config.network.get("actions", "auto")
+    actions, choice = specs[1], split(config.network)[0].actions
     count, obstacle = math.prod(actions.sizes), _needs_a_list(config)
     if actions.index_shape:
         if cause := "network.actions=joint" * (choice == "joint") or obstacle:

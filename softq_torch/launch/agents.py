@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.agent import Agent
+from softq_torch.agent.settings import split
 from softq_torch.config.schema import Config
 from softq_torch.config.validation import as_typed
 from softq_torch.envs.actions import ActionSpec
@@ -38,7 +39,7 @@ def new_agent(
     network = config.network
     # A user's network was written for these shapes, and one who names layers wants convolutions.
     keep_shapes = not _is_ours(network) or bool(network.get("layers"))
-    observations = read_as(specs[0], network.get("read_as", "auto"), keep_shapes)
+    observations = read_as(specs[0], split(network)[0].read_as, keep_shapes)
     if _is_ours(network):
         observations = with_backgrounds(observations)
     blueprint: dict[str, Any] = {

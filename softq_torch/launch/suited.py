@@ -4,6 +4,7 @@ import logging
 from collections.abc import Collection
 from typing import Any
 
+from softq_torch.agent.settings import split
 from softq_torch.config.job import compose_job
 from softq_torch.config.schema import GROUPS, Config
 from softq_torch.envs.inspection import Inspection
@@ -39,7 +40,7 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
 def _suited(config: Config, found: Inspection) -> str | None:
     if config.choices.get("experiment") or config.choices["learner"] != "replay":
         return None
-    observations = read_as(found.specs[0], config.network.get("read_as", "auto"), False)
+    observations = read_as(found.specs[0], split(config.network)[0].read_as, False)
     actions = choose_actions(config, found.specs)
     is_continuous = actions.table.dtype.kind == "f" and len(actions.sizes) > 1
     if (is_continuous or actions.index_shape) and not observations.has_image:
