@@ -70,7 +70,15 @@ def train(
 ) -> Result:
     """Evaluate only at the end."""
     arguments = [*overrides, "eval.every_steps=0", f"seed={seed}", f"hydra.run.dir={folder}"]
-    return softq_torch.fit(env_id, arguments, watch)[1]
+    return _to_the_end(env_id, arguments, watch)
+
+
+def _to_the_end(*arguments: Any) -> Result:
+    """After Ctrl-C ``fit`` returns as usual, and half a run would be stored as a whole one."""
+    result = softq_torch.fit(*arguments)[1]
+    if result["status"] == "interrupted":
+        raise SystemExit("The run was interrupted, and is not stored.")
+    return result
 
 
 def train_watched(overrides: Sequence[str], env_id: str, seed: int, folder: Path) -> Result:
@@ -93,7 +101,7 @@ def solve(
     """Evaluate often until solved. Then go on to the end with fewer evaluations."""
     result = until_solved(env_id, [*overrides, f"seed={seed}"], folder, scale)
     # Resuming is exact, and evaluating does not affect what is learned.
-    result = softq_torch.fit(None, [f"resume={folder}", "eval.every_steps=50000"])[1]
+    result = _to_the_end(None, [f"resume={folder}", "eval.every_steps=50000"])
     return result | {
         "evals": [entry | {"mean": entry["mean"] / scale} for entry in result["evals"]]
     }
@@ -175,7 +183,7 @@ def pong() -> Iterator[Run]:
             f"seed={seed}",
             f"hydra.run.dir={folder}",
         ]
-        return softq_torch.fit(env_id, arguments)[1]
+        return _to_the_end(env_id, arguments)
 
     yield Run("softq_torch", "ALE/Pong-v5", 1, start)
 
