@@ -7,6 +7,7 @@ from typing import Any
 from softq_torch.agent.settings import split
 from softq_torch.config.job import compose_job
 from softq_torch.config.schema import GROUPS, Config
+from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.inspection import Inspection
 from softq_torch.launch.actions import choose_actions
 from softq_torch.networks.reading import read_as
@@ -22,26 +23,30 @@ _FEWEST_TELLING_STEPS = 5
 
 def with_suited_preset(config: Config, keys: Collection[str], found: Inspection) -> Config:
     """Change only what the user left at its default. ``keys`` are those that they typed."""
-    if not (name := _suited(config, found)):
+    if config.choices.get("experiment") or config.choices["learner"] != "replay":
         return config
+    actions = choose_actions(config, found.specs)
+    if not (name := _suited(config, found, actions)):
+        return config
+    # Listed actions keep the paper's rule. So does a log, which may lack the μ that Retrace needs.
+    if not actions.index_shape or config.dataset:
+        keys = {*keys, "target"}
     default, preset = (compose_job(o).config().model_dump() for o in ([], [f"experiment={name}"]))
     values = config.model_dump()
     for key in values.keys() - {"choices", *["network"] * bool(config.init_from)}:
         values[key] = _laid_over(values[key], default[key], preset[key], key, keys)
     swapped = [g for g in GROUPS if values[g]["_target_"] != getattr(config, g)["_target_"]]
     values["choices"] |= {key: preset["choices"][key] for key in ("experiment", *swapped)}
-    options = "".join(f", with {group}={preset['choices'][group]}" for group in swapped)
+    at_stake = (group for group in GROUPS if preset["choices"][group] != default["choices"][group])
+    options = "".join(f", with {group}={values['choices'][group]}" for group in at_stake)
     log.info(
         f"{_REASONS[name]}, so it takes experiment={name}{options}. experiment=none overrules."
     )
     return Config.model_validate(values)
 
 
-def _suited(config: Config, found: Inspection) -> str | None:
-    if config.choices.get("experiment") or config.choices["learner"] != "replay":
-        return None
+def _suited(config: Config, found: Inspection, actions: ActionSpec) -> str | None:
     observations = read_as(found.specs[0], split(config.network)[0].read_as, False)
-    actions = choose_actions(config, found.specs)
     is_continuous = actions.table.dtype.kind == "f" and len(actions.sizes) > 1
     if (is_continuous or actions.index_shape) and not observations.has_image:
         return "control"

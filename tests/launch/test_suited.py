@@ -11,9 +11,10 @@ MOMENT = "total_steps=6", "eval.episodes=0"
 @pytest.mark.parametrize(
     ("overrides", "preset", "target", "behavior"),
     [
-        ([LANDER], "control", "retrace", "persistent"),
+        ([LANDER], "control", "soft_q_lambda", "persistent"),
+        ([LANDER, "target=retrace"], "control", "retrace", "persistent"),
         ([DIALS, FACTORED], "control", "retrace", "persistent"),
-        ([LANDER, "target=soft_q_lambda"], "control", "soft_q_lambda", "persistent"),
+        ([LANDER, FACTORED, "target=soft_q_lambda"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "experiment=null"], "none", "soft_q_lambda", "persistent"),
         ([LANDER, "learner=online"], None, "soft_q_lambda", "persistent"),
         ([DIALS], None, "soft_q_lambda", "persistent"),
@@ -34,14 +35,15 @@ def test_a_preset_is_taken_where_it_suits_and_announced(
     ]
     assert config["target"]["_target_"].endswith(target)
     assert config["behavior"]["_target_"].lower().endswith(behavior)
-    assert (f"takes experiment={preset}" in capsys.readouterr().out) == (
-        preset in ("control", "sparse")
-    )
+    option = f"target={target}" if preset == "control" else f"behavior={behavior}"
+    announced = f"takes experiment={preset}, with {option}." in capsys.readouterr().out
+    assert announced == (preset in ("control", "sparse"))
 
 
 def test_it_equals_naming_the_preset_keeps_what_was_typed_and_resumes_exactly(train):
     typed = (
         LANDER,
+        FACTORED,
         "gamma=0.995",
         "target.lam=0.5",
         "learner.update_every_steps=3",
@@ -52,3 +54,12 @@ def test_it_equals_naming_the_preset_keeps_what_was_typed_and_resumes_exactly(tr
     softq_torch.fit(None, [f"resume={taken}"])
     assert checkpoint(taken)["config"] == checkpoint(named)["config"]
     assert same_weights(taken, named)
+
+
+def test_a_log_with_no_probabilities_is_not_refused_for_a_target_that_nobody_named(train, tmp_path):
+    rows = "".join(f"{step % 2},1,2,3,1,{int(step % 4 == 3)}\n" for step in range(40))
+    (log := tmp_path / "log.csv").write_text(f"obs,action_0,action_1,action_2,reward,done\n{rows}")
+    result = train(DIALS, "env.kwargs.sizes=[7,7,7]", f"dataset={log}")[1]
+    stored = checkpoint(result["run_dir"])
+    assert "sizes" in stored["policy"]["blueprint"]["actions"]
+    assert stored["config"]["choices"]["target"] == "soft_q_lambda"
