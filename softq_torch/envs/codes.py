@@ -23,6 +23,7 @@ def with_codes(leaf: Leaf, env: gym.Env, seen: Sequence[Any]) -> Leaf:
     if (values != values.round()).any() or values.shape[1:] != space.shape:
         return leaf
     low, high = float(space.low.min()), float(space.high.max())
+    leaf = replace(leaf, is_wide=low < -128 or high > 127)
     is_declared = high - low < MOST_CODES and low <= values.min() and values.max() <= high
     if not is_declared:  # a byte's whole range, say, so the values must tell
         low = min(values.min(), 0)

@@ -38,6 +38,7 @@ class Leaf:
     first_code: int = 0  # of a Box of small whole numbers
     code_counts: tuple[int, ...] = ()  # of such a Box: one for all, or along its last axis
     is_board: bool = False  # those numbers are read as categories
+    is_wide: bool = False  # its space allows numbers that a byte cannot hold
 
     @cached_property
     def name(self) -> str:
@@ -53,7 +54,8 @@ class Leaf:
         if self.kind == "categorical":
             ends = np.min_scalar_type(int(min(self.low))), np.min_scalar_type(int(max(self.high)))
             return str(np.promote_types(*ends))
-        return "int8" if self.is_board and self.dtype == "float32" else self.dtype
+        is_small = self.is_board and self.dtype == "float32" and not self.is_wide
+        return "int8" if is_small else self.dtype
 
     def pick(self, observation: Any) -> Any:
         try:
@@ -104,7 +106,8 @@ class Leaf:
                     env,
                 )
         elif self.is_board and self.dtype != "uint8":
-            if (changed := batch.clip(-128, 127).round() != batch).any():
+            limit = 2.0**64 if self.is_wide else 128
+            if (changed := batch.clip(-limit, limit - 1).round() != batch).any():
                 raise BadValueError(
                     f"{batch[changed][0]} in '{self.name}', which is read as small codes",
                     "If it holds amounts, set network.read_as=vector.",

@@ -39,6 +39,8 @@ def new_agent(
     network = config.network
     # A user's network was written for these shapes, and one who names layers wants convolutions.
     keep_shapes = not _is_ours(network) or bool(network.get("layers"))
+    if network["_target_"].endswith(".TileCoding"):  # tiles lie over amounts
+        keep_shapes |= any(leaf.is_board for leaf in specs[0].leaves)
     observations = read_as(specs[0], split(network)[0].read_as, keep_shapes)
     if _is_ours(network):
         observations = with_backgrounds(observations)

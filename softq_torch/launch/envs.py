@@ -25,7 +25,8 @@ def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) 
 def _read_as_the_agent_does(spec: ObservationSpec, agent: SoftQ) -> ObservationSpec:
     """Only a board's values must be small whole numbers."""
     pairs = zip(spec.leaves, agent.observations.leaves, strict=True)
-    return replace(spec, leaves=tuple(replace(own, is_board=its.is_board) for own, its in pairs))
+    leaves = (replace(own, is_board=its.is_board, is_wide=its.is_wide) for own, its in pairs)
+    return replace(spec, leaves=tuple(leaves))
 
 
 def build_evaluator(

@@ -72,7 +72,7 @@ def _read(leaf: Leaf, choice: str, keep_shapes: bool) -> Leaf:
         side = min((leaf.shape[axis] for axis in leaf.spatial_axes), default=0)
         leaf = replace(leaf, is_board=True, is_table=False)
         return leaf if side >= _CONVOLVED_SIDE else replace(leaf, kind="vector", spatial_axes=())
-    leaf = replace(leaf, is_board=False, first_code=0, code_counts=())
+    leaf = replace(leaf, is_board=False, is_wide=False, first_code=0, code_counts=())
     if choice == "image":
         axes = spatial_axes(leaf.shape, any_size=True)
         return replace(leaf, kind="image", spatial_axes=axes, is_table=False)

@@ -77,6 +77,8 @@ def _ranges(
                 f"network=linear lays tiles over vector observations, but '{leaf.name}' is of the "
                 f"kind {leaf.kind}. Use network={other}."
             )
+        if leaf.is_board:
+            raise UserError("network=linear lays tiles over amounts. Drop network.read_as.")
     own = [pair for leaf in observations.leaves for pair in zip(leaf.low, leaf.high, strict=True)]
     if bounds is not None and (len(bounds) != len(own) or any(a >= b for a, b in bounds)):
         raise UserError(

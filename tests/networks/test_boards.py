@@ -48,12 +48,13 @@ def agent_for(train, space, *overrides, **settings):
         (spaces.Box(0, 2, (9, 8), np.int64), {}, ["env.frame_stack=2"], (6, 9, 8)),
         (spaces.Box(0, 255, (4, 4), np.uint8), {}, [], (256,)),
         (spaces.Box(0, 2, (3, 3)), {}, ["network.read_as=categories"], (27,)),
-        # A picture, planes of flags, amounts, a list, a choice and a user's network are no boards.
+        # No boards: a picture, planes of flags, amounts, a list, a choice, tiles, a user's network.
         (spaces.Box(0, 255, (9, 9), np.uint8), {"high": 200}, [], (1, 9, 9)),
         (spaces.Box(0, 1, (9, 9), np.uint8), {"high": 2}, [], (1, 9, 9)),
         (spaces.Box(0, 2, (3, 3)), {}, [], (9,)),
         (spaces.Box(0, 2, (5,), np.int64), {}, [], (5,)),
         (spaces.Box(0, 2, (3, 3), np.int64), {}, ["network.read_as=vector"], (9,)),
+        (spaces.Box(0, 2, (3, 3), np.int64), {}, ["network=linear"], (9,)),
         (spaces.Box(0, 2, (9, 8), np.int64), {}, [f"network._target_={__name__}.Probe"], (1, 9, 8)),
     ],
 )
@@ -67,9 +68,17 @@ def test_codes_are_one_hot_and_an_unexpected_one_is_not_lost(train):
     assert features[0] == pytest.approx([1, 0, 0, 0, 1, 0, 0, 0, 1, 0, 0, 1 + np.log(5)])
 
 
-def test_a_value_that_the_replay_cannot_hold_is_refused(train):
+def test_a_value_beyond_a_byte_is_kept_if_the_space_allows_it_and_else_refused(train):
+    result = train(env=lambda: Board(spaces.Box(0, 999, (3, 3), np.int64), late=300))[1]
+    stored = checkpoint(result["run_dir"], checkpoint(result["run_dir"])["replay_file"])
+    assert stored["replay"]["buffer"]["arrays"]["obs"].max() == 300
     with pytest.raises(UserError, match=r"300.0 in 'obs'(.|\n)*read_as=vector"):
-        train(env=lambda: Board(spaces.Box(0, 999, (3, 3), np.int64), late=300))
+        train(env=lambda: Board(spaces.Box(0, 99, (3, 3), np.int64), late=300))
+
+
+def test_tiles_refuse_categories(train):
+    with pytest.raises(UserError, match=r"Drop network\.read_as"):
+        agent_for(train, spaces.Box(0, 2, (3, 3)), "network=linear", "network.read_as=categories")
 
 
 def test_minigrid_needs_only_its_id_and_takes_a_byte_for_each_code():
