@@ -18,6 +18,7 @@ from softq_torch.support.transfer import upload
 _FEWEST_SEQUENCES = 16
 _RATE = 0.15  # of a gate's logarithm, for each deviation of its gradient
 _TOLL = 0.1  # the mean gradient, in deviations, that an input must bring to stay open
+_LIFT = 0.5  # in deviations, of a closed gate whose input has the largest effect on Q
 _REOPENING = 0.1
 _NARROWEST = -4.0
 
@@ -81,10 +82,14 @@ class Relevance(Companion):
             self._gates.requires_grad_(False)
         gradients = torch.stack(both) * self._gates
         self._mean_squares.lerp_(gradients.square(), knobs[1])
-        scores = (gradients / (self._mean_squares.sqrt() + 1e-12)).sum(0) / 2**0.5
+        deviations = self._mean_squares.sqrt() + 1e-12
+        scores = (gradients / deviations).sum(0) / 2**0.5
         noisy = self._noisiness(fit.errors.detach(), q, batch.valid).log2().clamp(0, 1)
         logarithms = self._gates.log()
-        closing = scores + _TOLL * (1 - self._gates)
+        # An input that has been learned has no mean gradient, so its effect on Q must hold it open.
+        effects = (deviations[0] / deviations[0].max()).square()
+        lift = _LIFT * (effects - self._gates).clamp_min(0)
+        closing = scores + _TOLL * (1 - self._gates) - lift
         logarithms = logarithms - knobs[0] * torch.lerp(_REOPENING * logarithms, closing, noisy)
         self._gates.copy_((logarithms - logarithms.max()).clamp_min(_NARROWEST).exp())
         return [noisy]
