@@ -86,10 +86,7 @@ class Relevance(Companion):
         scores = (gradients / deviations).sum(0) / 2**0.5
         noisy = self._noisiness(fit.errors.detach(), q, batch.valid).log2().clamp(0, 1)
         logarithms = self._gates.log()
-        # An input that has been learned has no mean gradient, so its effect on Q must hold it open.
-        effects = (deviations[0] / deviations[0].max()).square()
-        lift = _LIFT * (effects - self._gates).clamp_min(0)
-        closing = scores + _TOLL * (1 - self._gates) - lift
+        closing = _closing(self._gates, scores, deviations[0])
         logarithms = logarithms - knobs[0] * torch.lerp(_REOPENING * logarithms, closing, noisy)
         self._gates.copy_((logarithms - logarithms.max()).clamp_min(_NARROWEST).exp())
         return [noisy]
@@ -101,3 +98,10 @@ class Relevance(Companion):
         self._variances.lerp_(((pair - means) * valid).square().mean((1, 2)), 0.1)
         of_errors, of_q = self._variances.clamp_min(1e-30).unbind()
         return of_errors / of_q
+
+
+def _closing(gates: Tensor, scores: Tensor, deviations: Tensor) -> Tensor:
+    """Return how fast each gate closes, from its gradient's score and standard deviation."""
+    # An input that has been learned has no mean gradient, so its effect on Q must hold it open.
+    effects = (deviations / deviations.max()).square()
+    return scores + _TOLL * (1 - gates) - _LIFT * (effects - gates).clamp_min(0)
