@@ -234,7 +234,7 @@ def mobile() -> Rows:
 
 
 def heads() -> Rows:
-    yield "task", "actions", "joint", "factored", "factored, `target=soft_q_lambda`"
+    yield "task", "actions", "joint, the paper's trace", "factored, Retrace", "factored, the paper's"
     for env_id, count in HEAD_ACTIONS.items():
         rows = (records.read("heads", name=row, env_id=env_id) for row in (*HEADS, PAPERS_TRACE))
         cells = (
