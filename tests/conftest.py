@@ -1,3 +1,4 @@
+import gc
 import itertools
 
 import pytest
@@ -10,6 +11,9 @@ from tests.helpers import brief
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+# Composing configs and tracing make many small objects, and each full collection walks PyTorch's.
+gc.freeze()
+gc.set_threshold(50_000)
 
 
 @pytest.fixture
