@@ -234,7 +234,8 @@ def mobile() -> Rows:
 
 
 def heads() -> Rows:
-    yield "task", "actions", "joint, the paper's trace", "factored, Retrace", "factored, the paper's"
+    columns = "joint, the paper's trace", "factored, Retrace", "factored, the paper's"
+    yield "task", "actions", *columns
     for env_id, count in HEAD_ACTIONS.items():
         rows = (records.read("heads", name=row, env_id=env_id) for row in (*HEADS, PAPERS_TRACE))
         cells = (
