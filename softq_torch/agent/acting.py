@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from softq_torch.agent.base import SoftQ
-from softq_torch.envs.observations import MEMORY, RECALLED, Observations
 from softq_torch.errors import DivergedError
 from softq_torch.programs.program import Mode, Program
+from softq_torch.spaces.observations import MEMORY, RECALLED, Observations
 from softq_torch.support.transfer import upload
 
 

@@ -13,11 +13,11 @@ from softq_torch.agent.heads import Advantages, Scales, choose_head
 from softq_torch.agent.memory import ENCODED_WIDTH, Memory
 from softq_torch.agent.settings import split
 from softq_torch.agent.stretch import ADVANTAGES, VALUES, Stretch
-from softq_torch.envs.observations import MASK, MEMORY, RECALLED
 from softq_torch.errors import UserError
 from softq_torch.networks.inputs import Features, Inputs, shapes_of
 from softq_torch.networks.lookup import Lookup
 from softq_torch.priors.basic import Percept, Prior
+from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
 from softq_torch.support.components import construct, locate
 
 _NEAREST_KNEE = 2.0

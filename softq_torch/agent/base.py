@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.heads import Head
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MEMORY, RECALLED, ObservationSpec
 from softq_torch.networks.rows import rows_for
 from softq_torch.priors.traced import TracedPrior
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MEMORY, RECALLED, ObservationSpec
 
 
 class SoftQ(nn.Module):

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from softq_torch.agent.base import SoftQ
 from softq_torch.agent.heads import Head
-from softq_torch.envs.observations import MASK, MEMORY, RECALLED
 from softq_torch.losses.soft import soft_maximum
+from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
 
 Arrays = Mapping[str, Tensor]
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import Leaf
 from softq_torch.networks.inputs import Features, VectorInput
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import Leaf
 
 ENCODED_WIDTH = 32  # a vector up to this wide is remembered as it is
 

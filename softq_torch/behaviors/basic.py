@@ -10,7 +10,7 @@ from softq_torch.behaviors.sampling import (
     softmax,
     uniform_over_allowed,
 )
-from softq_torch.envs.observations import Observations
+from softq_torch.spaces.observations import Observations
 from softq_torch.support.ranges import Fraction
 
 

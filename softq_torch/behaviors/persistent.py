@@ -16,7 +16,7 @@ from softq_torch.behaviors.sampling import (
 )
 from softq_torch.behaviors.search import Search
 from softq_torch.behaviors.visits import Visits
-from softq_torch.envs.observations import Observations
+from softq_torch.spaces.observations import Observations
 from softq_torch.support.ranges import Count, Fraction, NonNegative
 
 _SEARCH_EXPONENT = 1.3

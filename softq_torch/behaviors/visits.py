@@ -6,7 +6,7 @@ from zlib import crc32
 import numpy as np
 
 from softq_torch.behaviors.sampling import places
-from softq_torch.envs.observations import Observations
+from softq_torch.spaces.observations import Observations
 
 # These bound the memory and the work, and let an endless episode come back to a place.
 _MOST_OBSERVATIONS, _MOST_ACTIONS = 1000, 64

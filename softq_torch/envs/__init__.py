@@ -1,1 +1,1 @@
-"""Making Gymnasium envs, and translating their spaces to arrays and action indices."""
+"""Making one env, checking it, and collecting steps from its copies."""

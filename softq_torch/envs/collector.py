@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from softq_torch.envs.masks import require_a_legal_action
-from softq_torch.envs.observations import MASK, Observations, require_finite
-from softq_torch.envs.vector import Envs
+from softq_torch.envs.copies.in_turn import Envs
 from softq_torch.errors import BadValueError, UserError
+from softq_torch.spaces.masks import require_a_legal_action
+from softq_torch.spaces.observations import MASK, Observations, require_finite
 
 log = logging.getLogger(__name__)
 

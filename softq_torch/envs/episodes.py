@@ -6,13 +6,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec
 from softq_torch.envs.foreign import explain_old_api
 from softq_torch.envs.info import InfoTally, Sums
-from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.envs.reader import Reader, as_flag, as_reward
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
+from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
+from softq_torch.spaces.observations import Observations, ObservationSpec
 
 # Bounds the record, and the time to restore it, in an env whose episodes never end.
 LONGEST_RECORD = 200_000

@@ -9,14 +9,15 @@ import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import masks
-from softq_torch.envs.action_spaces import actions_of
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.codes import with_codes
 from softq_torch.envs.foreign import NEW_API, explain_old_api
-from softq_torch.envs.observations import Leaf, ObservationSpec
 from softq_torch.envs.reader import as_reward
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import BadValueError, UserError
+from softq_torch.spaces.action_spaces import actions_of
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.masks import allowed, require_a_legal_action
+from softq_torch.spaces.observations import Leaf, ObservationSpec
 
 Specs = tuple[ObservationSpec, ActionSpec]
 
@@ -61,8 +62,8 @@ def _play(
                 place = masks.find(env, observation, info, actions)
             legal = np.ones(len(actions), bool)
             if place and (given := masks.look_up(place, env, observation, info)) is not None:
-                latest, legal = given, masks.allowed(given, actions, place[0] == "method")
-                masks.require_a_legal_action(legal[None], np.array([False]), actions)
+                latest, legal = given, allowed(given, actions, place[0] == "method")
+                require_a_legal_action(legal[None], np.array([False]), actions)
             elif place and place[0] != "info" and len(seen) == 1 and not _has(env, place):
                 raise UserError(
                     f"env.action_mask={recipe.action_mask}: {recipe.id} has nothing in "

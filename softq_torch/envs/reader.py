@@ -6,9 +6,10 @@ import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import masks
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.errors import BadValueError
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.masks import allowed
+from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 
 
 class Reader:
@@ -54,7 +55,7 @@ class Reader:
         given = masks.look_up(place, self._env, observation, info)
         try:
             if given is not None:
-                return masks.allowed(given, self._actions, from_method)
+                return allowed(given, self._actions, from_method)
         except BadValueError:
             if not terminated:
                 raise

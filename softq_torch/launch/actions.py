@@ -6,10 +6,10 @@ from typing import Any
 
 from softq_torch.agent.settings import split
 from softq_torch.config.schema import Config
-from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec
 from softq_torch.envs.inspection import Specs
 from softq_torch.errors import UserError
 from softq_torch.runs.checkpoints import read_checkpoint
+from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
 
 _MOST_JOINT_ACTIONS = 256
 _PRIORS_FOR_EITHER = "UniformPrior", "TrailingPrior", "ClonedPrior"

@@ -12,15 +12,15 @@ from softq_torch.agent.agent import Agent
 from softq_torch.agent.settings import split
 from softq_torch.config.schema import Config
 from softq_torch.config.validation import as_typed
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.inspection import Specs
-from softq_torch.envs.observations import ObservationSpec
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import read_as, with_backgrounds
 from softq_torch.priors.basic import Prior
 from softq_torch.priors.checkpoint import CheckpointPrior
 from softq_torch.priors.traced import trace
 from softq_torch.runs.checkpoints import read_checkpoint
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.components import construct, locate
 

@@ -13,11 +13,10 @@ from softq_torch.agent.agent import Agent
 from softq_torch.agent.temperature import AutoTemperature, EndingGuard
 from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector
+from softq_torch.envs.copies.making import make_envs, settled
 from softq_torch.envs.identity import name_of_made
 from softq_torch.envs.inspection import Specs, inspect_env
-from softq_torch.envs.making import make_envs, settled
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import choose_actions, like_stored
@@ -37,6 +36,7 @@ from softq_torch.runs.introduction import introduce
 from softq_torch.runs.randomness import derive_seed
 from softq_torch.runs.trainer import Callback, Schedule, Trainer
 from softq_torch.runs.video import video_monitor
+from softq_torch.spaces.actions import ActionSpec
 from softq_torch.support.components import construct, locate
 
 log = logging.getLogger(__name__)

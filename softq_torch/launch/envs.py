@@ -8,12 +8,12 @@ import gymnasium as gym
 from softq_torch.agent.base import SoftQ
 from softq_torch.config.schema import Config
 from softq_torch.envs.inspection import inspect_env
-from softq_torch.envs.observations import ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import like_stored
 from softq_torch.launch.agents import require_same_spaces
 from softq_torch.runs.evaluation import EvaluationSettings, Evaluator
+from softq_torch.spaces.observations import ObservationSpec
 
 
 def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) -> EnvRecipe | None:

@@ -7,10 +7,10 @@ from typing import Any
 from softq_torch.agent.settings import split
 from softq_torch.config.job import compose_job
 from softq_torch.config.schema import GROUPS, Config
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.inspection import Inspection
 from softq_torch.launch.actions import choose_actions
 from softq_torch.networks.reading import read_as
+from softq_torch.spaces.actions import ActionSpec
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from softq_torch.envs.collector import Transition
-from softq_torch.envs.observations import Observations
 from softq_torch.learners.update import Lesson
 from softq_torch.replay.buffer import Layout, SequenceBuffer
+from softq_torch.spaces.observations import Observations
 
 
 class Companion:

@@ -8,11 +8,11 @@ import torch
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.agent import Agent
 from softq_torch.envs.collector import Transition
-from softq_torch.envs.observations import MEMORY, RECALLED
 from softq_torch.learners.companion import Companion
 from softq_torch.learners.scales.inputs import input_scales
 from softq_torch.learners.update import Lesson
 from softq_torch.replay.buffer import Layout, SequenceBuffer
+from softq_torch.spaces.observations import MEMORY, RECALLED
 
 _ROWS_AT_ONCE = 512
 _SAMPLED_ROWS = 4096

@@ -7,7 +7,6 @@ import numpy as np
 
 from softq_torch.agent.acting import Actor
 from softq_torch.behaviors.directed import Directed
-from softq_torch.envs.observations import Observations
 from softq_torch.errors import BadValueError, UserError
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.learners.companion import Companion
@@ -18,6 +17,7 @@ from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.replay.buffer import Batch, SequenceBuffer, rows_to_fill
 from softq_torch.replay.dataset import Dataset, bad_data
+from softq_torch.spaces.observations import Observations
 from softq_torch.support.ranges import Count, Natural, NonNegative
 
 # Scales are refitted this often, and the statistics read from the buffer in one go.

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.observations import RECALLED
 from softq_torch.learners.base import Parts
 from softq_torch.learners.metrics import batch_metrics
 from softq_torch.learners.optimizer import ALIGNMENT, Optimizer, flatten_in_place
@@ -18,6 +17,7 @@ from softq_torch.losses.steps import at_actions
 from softq_torch.programs.program import Program
 from softq_torch.programs.tape import Outputs
 from softq_torch.replay.buffer import Batch
+from softq_torch.spaces.observations import RECALLED
 from softq_torch.support.ranges import Count, Fraction, Positive, Rate
 from softq_torch.support.transfer import upload
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from softq_torch.envs.observations import Leaf, ObservationSpec
+from softq_torch.spaces.observations import Leaf, ObservationSpec
 
 VECTOR = "vector"
 _LINEAR_DEVIATIONS = 10.0

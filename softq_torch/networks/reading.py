@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from softq_torch.envs.codes import MOST_CODES
-from softq_torch.envs.observations import Leaf, ObservationSpec
-from softq_torch.envs.pictures import spatial_axes
 from softq_torch.errors import UserError
+from softq_torch.spaces.observations import Leaf, ObservationSpec
+from softq_torch.spaces.pictures import spatial_axes
 
 _CONVOLVED_SIDE = 8  # of a board
 

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec
+from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
 
 
 class Rows(nn.Module):

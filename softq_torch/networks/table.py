@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.errors import UserError
 from softq_torch.networks.lookup import Lookup
+from softq_torch.spaces.observations import Observations, ObservationSpec
 
 _MOST_STATES = 10_000_000
 

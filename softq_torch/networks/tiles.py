@@ -7,9 +7,9 @@ import torch
 from annotated_types import Le
 from torch import Tensor
 
-from softq_torch.envs.observations import ObservationSpec
 from softq_torch.errors import UserError
 from softq_torch.networks.lookup import Lookup
+from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.ranges import Count
 
 # A prime. A grid with more cells than this is hashed into as many rows.

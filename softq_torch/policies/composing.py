@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from softq_torch.agent.base import SoftQ
-from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
 from softq_torch.policies.policy import Policy, restore_agent
+from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
 
 
 def compose(

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.base import SoftQ
-from softq_torch.envs.observations import MEMORY, RECALLED
 from softq_torch.errors import import_extra
+from softq_torch.spaces.observations import MEMORY, RECALLED
 from softq_torch.support.files import replacing
 
 

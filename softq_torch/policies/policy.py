@@ -15,11 +15,11 @@ from softq_torch.agent.acting import Actor, on_the_host
 from softq_torch.agent.agent import build_agent
 from softq_torch.agent.base import SoftQ
 from softq_torch.behaviors.sampling import draw, softmax
-from softq_torch.envs.masks import allowed
-from softq_torch.envs.observations import MASK, Observations
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
 from softq_torch.programs.program import Mode
+from softq_torch.spaces.masks import allowed
+from softq_torch.spaces.observations import MASK, Observations
 from softq_torch.support import storage
 from softq_torch.support.files import expand_home
 from softq_torch.support.transfer import upload

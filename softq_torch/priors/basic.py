@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from softq_torch.envs.observations import MASK, MEMORY
 from softq_torch.errors import UserError
 from softq_torch.losses.soft import normalize_log_prior, soft_maximum
 from softq_torch.losses.steps import at_actions
 from softq_torch.networks.inputs import Features
 from softq_torch.networks.rows import Rows
+from softq_torch.spaces.observations import MASK, MEMORY
 from softq_torch.support.ranges import NonNegative, Rate
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from softq_torch.envs.observations import MEMORY, RECALLED
 from softq_torch.priors.basic import Percept, Prior, with_floor
+from softq_torch.spaces.observations import MEMORY, RECALLED
 from softq_torch.support.ranges import Fraction
 
 

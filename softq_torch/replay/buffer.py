@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from softq_torch.envs.collector import Transition
-from softq_torch.envs.observations import MASK, Observations
 from softq_torch.losses import Steps
 from softq_torch.replay.blocks import insert
 from softq_torch.replay.dataset import Dataset
+from softq_torch.spaces.observations import MASK, Observations
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.transfer import upload
 

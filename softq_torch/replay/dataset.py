@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.errors import UserError
 from softq_torch.replay.blocks import blocks_of, insert
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 from softq_torch.support.capacity import require_memory
 
 # What a step takes beyond a file's arrays: its action's index, its flags and the work of ordering.

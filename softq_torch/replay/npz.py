@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK, Observations, ObservationSpec
 from softq_torch.replay.blocks import insert
 from softq_torch.replay.dataset import Episodes, bad_data, require_room
 from softq_torch.replay.logs.binary import NpzTable
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 from softq_torch.support.files import FORMAT_VERSION, replacing
 
 _STORED = "observations"  # what the file calls "obs"

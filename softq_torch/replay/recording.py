@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Transition
-from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.replay.dataset import Episodes
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import Observations, ObservationSpec
 
 _FIELDS = "actions", "rewards", "terminated", "truncated", "behavior_log_prob"
 

@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from softq_torch.envs.action_spaces import actions_of
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK, ObservationSpec
 from softq_torch.replay.blocks import blocks_of
 from softq_torch.replay.dataset import Episodes, bad_data
 from softq_torch.replay.logs.binary import Hdf5Table, NpzTable, ParquetTable
@@ -18,6 +15,9 @@ from softq_torch.replay.logs.table import LogFormat, Table
 from softq_torch.replay.logs.text import CsvTable
 from softq_torch.replay.minari_data import read_minari
 from softq_torch.replay.npz import has_a_row_a_step, read_npz
+from softq_torch.spaces.action_spaces import actions_of
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MASK, ObservationSpec
 from softq_torch.support.files import expand_home
 
 _TEXT, _PARQUET, _HDF5 = (".csv", ".tsv", ".txt"), (".parquet", ".pq"), (".hdf5", ".h5", ".hdf")

@@ -11,16 +11,16 @@ import torch
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.base import SoftQ
 from softq_torch.behaviors import sampling
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.collector import Collector, Transition
-from softq_torch.envs.making import make_envs
-from softq_torch.envs.observations import MASK, Observations, ObservationSpec
+from softq_torch.envs.copies.in_turn import Envs
+from softq_torch.envs.copies.making import make_envs
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.envs.vector import Envs
 from softq_torch.networks.rows import rows_for
 from softq_torch.runs.loops import LoopCounter
 from softq_torch.runs.randomness import seeded_globals
 from softq_torch.runs.stop import StopRequest
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 
 log = logging.getLogger(__name__)
 

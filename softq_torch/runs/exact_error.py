@@ -10,10 +10,10 @@ import torch
 
 from softq_torch.agent.agent import Agent
 from softq_torch.envs.foreign import Lent
-from softq_torch.envs.observations import MASK, Observations
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.losses.soft import normalize_log_prior
 from softq_torch.runs.dashboard import Dashboard, Monitor
+from softq_torch.spaces.observations import MASK, Observations
 from softq_torch.support.transfer import upload
 from softq_torch.tabular import FiniteMDP, soft_value_iteration
 

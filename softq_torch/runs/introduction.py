@@ -4,9 +4,9 @@ import logging
 
 from softq_torch.agent.agent import Agent
 from softq_torch.envs import masks
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.networks import reading
+from softq_torch.spaces.actions import ActionSpec
 
 log = logging.getLogger(__name__)
 

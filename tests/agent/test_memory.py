@@ -7,11 +7,11 @@ import torch
 import softq_torch
 from softq_torch import UserError
 from softq_torch.agent.memory import Memory
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.evaluate import EvaluateArguments, evaluate
 from softq_torch.policies.onnx_export import export_onnx
 from softq_torch.policies.policy import Policy, restore_agent
 from softq_torch.runs import video
+from softq_torch.spaces.actions import ActionSpec
 from tests.helpers import brief, built_learner, checkpoint, same_weights, stop_at, toy
 from tests.hidden import Password
 

@@ -6,8 +6,8 @@ import pytest
 from gymnasium import spaces
 
 from softq_torch import UserError
-from softq_torch.envs.action_spaces import actions_of
-from softq_torch.envs.masks import allowed
+from softq_torch.spaces.action_spaces import actions_of
+from softq_torch.spaces.masks import allowed
 from tests.quiz import Quiz
 
 SHOWN = np.float32([1, 0, 0])

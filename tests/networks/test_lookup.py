@@ -6,9 +6,9 @@ import torch
 from gymnasium import spaces
 
 from softq_torch import UserError
-from softq_torch.envs.observations import ObservationSpec
 from softq_torch.networks import Table, TileCoding
 from softq_torch.networks.inputs import Inputs
+from softq_torch.spaces.observations import ObservationSpec
 
 
 def tile_coding(space, tilings=8, tiles=4, bounds=None):

@@ -4,9 +4,9 @@ import torch
 from gymnasium.spaces import Box, Dict
 
 from softq_torch import UserError
-from softq_torch.envs.observations import ObservationSpec
 from softq_torch.networks.inputs import Inputs
 from softq_torch.networks.reading import read_as
+from softq_torch.spaces.observations import ObservationSpec
 from tests.helpers import built_learner
 
 LEDGER = "env.id=tests.quiz:LedgerQuiz-v0"

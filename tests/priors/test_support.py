@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from softq_torch.config.job import compose_job
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.networks.rows import Rows
 from softq_torch.policies.onnx_export import export_onnx
 from softq_torch.policies.policy import restore_agent
 from softq_torch.priors.basic import ClonedPrior, Percept
+from softq_torch.spaces.actions import ActionSpec
 from tests.helpers import checkpoint
 
 STATES = np.eye(2, dtype=np.float32)

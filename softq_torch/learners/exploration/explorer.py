@@ -10,7 +10,6 @@ from softq_torch.agent.acting import on_the_host
 from softq_torch.agent.heads import Advantages, Scales, SharedHead
 from softq_torch.behaviors.directed import Directed
 from softq_torch.envs.collector import Transition
-from softq_torch.envs.observations import Observations
 from softq_torch.learners.base import Parts
 from softq_torch.learners.companion import Companion
 from softq_torch.learners.exploration.rarity import Rarity
@@ -20,6 +19,7 @@ from softq_torch.losses import retrace, td_loss
 from softq_torch.priors.basic import UniformPrior
 from softq_torch.programs.program import Program
 from softq_torch.replay.buffer import Batch, SequenceBuffer
+from softq_torch.spaces.observations import Observations
 from softq_torch.support.transfer import upload
 
 _CELL, _VISITS, _ALLOWED = "rarest_cell", "visits", "allowed"

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from softq_torch.behaviors.sampling import places
-from softq_torch.envs.observations import Leaf, ObservationSpec
 from softq_torch.networks.inputs import Inputs
+from softq_torch.spaces.observations import Leaf, ObservationSpec
 
 _BINS = 32
 _PAIRED_BINS = 8

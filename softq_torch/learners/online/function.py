@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.observations import Observations
 from softq_torch.errors import DivergedError
+from softq_torch.spaces.observations import Observations
 
 # Each function has its own form of these. A checkpoint must be able to hold them.
 State = Any

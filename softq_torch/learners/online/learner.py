@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from softq_torch.behaviors.directed import Directed
-from softq_torch.envs.observations import Observations
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.learners.online.function import QFunction, State
@@ -18,6 +17,7 @@ from softq_torch.learners.online.scales import Scales
 from softq_torch.learners.online.streams import NStepStream, Report, Stream, TraceStream
 from softq_torch.networks.lookup import Lookup
 from softq_torch.programs.program import Mode
+from softq_torch.spaces.observations import Observations
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.ranges import Fraction, Positive, Rate
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.observations import MASK, Observations
 from softq_torch.errors import DivergedError, UserError
 from softq_torch.learners.online.function import Estimate, QFunction
 from softq_torch.losses.soft import normalize_log_prior
 from softq_torch.networks.lookup import Lookup
 from softq_torch.networks.table import Table
 from softq_torch.priors.basic import FixedPrior, UniformPrior
+from softq_torch.spaces.observations import MASK, Observations
 from softq_torch.support.transfer import upload
 
 # The place of each active row in the flat weights, and the prior's probabilities.

@@ -6,10 +6,10 @@ import numpy as np
 
 from softq_torch.agent.agent import Agent
 from softq_torch.agent.temperature import AutoTemperature
-from softq_torch.envs.observations import Observations
 from softq_torch.learners.scales.inputs import input_scales
 from softq_torch.learners.scales.outliers import RewardOutliers
 from softq_torch.replay.buffer import SequenceBuffer
+from softq_torch.spaces.observations import Observations
 from softq_torch.support.transfer import upload
 
 # Reward units per unit of the network's output, as multiples of the scale of returns.

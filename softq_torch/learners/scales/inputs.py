@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.observations import MEMORY, Leaf
 from softq_torch.learners.scales.moments import Moments
 from softq_torch.networks.inputs import ImageInput, VectorInput
+from softq_torch.spaces.observations import MEMORY, Leaf
 
 _SAMPLES_FOR_A_VERDICT = 512
 _DRIFTED_DEVIATIONS = 5.0

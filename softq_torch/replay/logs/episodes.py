@@ -4,14 +4,14 @@ import logging
 
 import numpy as np
 
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK, ObservationSpec
 from softq_torch.replay.blocks import blocks_of, insert, reorder, select
 from softq_torch.replay.dataset import Episodes, bad_data
 from softq_torch.replay.logs.columns import find_roles
 from softq_torch.replay.logs.fields import NEXT, plan_fields
 from softq_torch.replay.logs.rows import read_rows
 from softq_torch.replay.logs.table import LogFormat, Table
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MASK, ObservationSpec
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softq_torch.envs.observations import MASK, ObservationSpec
 from softq_torch.replay.dataset import bad_data
 from softq_torch.replay.logs.columns import Roles, plain
 from softq_torch.replay.logs.table import Column, Table
+from softq_torch.spaces.observations import MASK, ObservationSpec
 
 NEXT = "next_"
 FLAGS = "done", "terminated", "truncated"

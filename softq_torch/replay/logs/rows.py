@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.observations import MASK
 from softq_torch.replay.blocks import resize
 from softq_torch.replay.dataset import action_indices, bad_data, require_room
 from softq_torch.replay.logs.fields import Field
 from softq_torch.replay.logs.table import MISSING, Block, Table
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MASK
 
 _LARGEST = np.finfo(np.float32).max
 

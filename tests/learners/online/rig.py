@@ -5,14 +5,14 @@ import torch
 from gymnasium import spaces
 
 from softq_torch.agent.agent import Agent
-from softq_torch.envs.action_spaces import actions_of
 from softq_torch.envs.collector import Collector
-from softq_torch.envs.observations import ObservationSpec
+from softq_torch.envs.copies.in_turn import Envs
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.envs.vector import Envs
 from softq_torch.learners import OnlineLearner
 from softq_torch.learners.base import Parts
 from softq_torch.policies import Uniform
+from softq_torch.spaces.action_spaces import actions_of
+from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.tabular import FiniteMDP
 
 PRIOR = np.array([0.5, 0.3, 0.2])

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from softq_torch.envs.actions import MAX_ACTIONS, ActionSpec, FactoredActions
 from softq_torch.errors import UserError
+from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, FactoredActions
 
 _MOST_OUTPUTS = 1 << 20
 

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from gymnasium import spaces
 
-from softq_torch.envs.pictures import is_table, spatial_axes
 from softq_torch.errors import BadValueError, UserError
+from softq_torch.spaces.pictures import is_table, spatial_axes
 
 log = logging.getLogger(__name__)
 

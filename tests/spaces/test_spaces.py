@@ -2,7 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from softq_torch.envs.observations import ObservationSpec
+from softq_torch.spaces.observations import ObservationSpec
 from tests import toys
 from tests.helpers import built_learner, same_weights, toy
 

@@ -4,9 +4,9 @@ import warnings
 from typing import Any
 
 from softq_torch.envs import registry
-from softq_torch.envs.native import NativeEnvs
-from softq_torch.envs.observations import Observations
+from softq_torch.envs.copies.native import NativeEnvs
 from softq_torch.errors import import_extra
+from softq_torch.spaces.observations import Observations
 
 
 class PoolEnvs(NativeEnvs):

@@ -12,12 +12,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from softq_torch.envs.actions import ActionSpec
+from softq_torch.envs.copies.in_turn import Envs, VectorStep
 from softq_torch.envs.episodes import ReplayableEpisodes
-from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.envs.vector import Envs, VectorStep
 from softq_torch.errors import BadValueError, UserError
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import Observations, ObservationSpec
 
 
 class SubprocessEnvs(Envs):

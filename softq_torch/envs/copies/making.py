@@ -3,13 +3,13 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
-from softq_torch.envs.actions import ActionSpec
-from softq_torch.envs.native import NativeEnvs
-from softq_torch.envs.observations import ObservationSpec
-from softq_torch.envs.pool import PoolEnvs
+from softq_torch.envs.copies.in_turn import Envs
+from softq_torch.envs.copies.native import NativeEnvs
+from softq_torch.envs.copies.pool import PoolEnvs
+from softq_torch.envs.copies.subprocesses import SubprocessEnvs
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.envs.subprocesses import SubprocessEnvs
-from softq_torch.envs.vector import Envs
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import ObservationSpec
 
 _KINDS = {"sync": Envs, "subprocess": SubprocessEnvs, "native": NativeEnvs, "envpool": PoolEnvs}
 

@@ -7,10 +7,11 @@ import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import atari, masks, registry
+from softq_torch.envs.copies.in_turn import Envs, VectorStep
 from softq_torch.envs.info import InfoTally, means
-from softq_torch.envs.observations import MASK, Observations, ObservationSpec
-from softq_torch.envs.vector import Envs, VectorStep
 from softq_torch.errors import UserError
+from softq_torch.spaces.masks import allowed
+from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 
 
 class NativeEnvs(Envs):
@@ -69,7 +70,7 @@ class NativeEnvs(Envs):
             present = info.get(f"_{spec.mask_name}", [given is not None] * self.count)
             for env in np.flatnonzero(present):
                 own = tuple(part[env] for part in given) if isinstance(given, tuple) else given[env]
-                arrays[MASK][env] = masks.allowed(own, self.actions)
+                arrays[MASK][env] = allowed(own, self.actions)
         return arrays
 
     def _open(self) -> None:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from softq_torch.envs.actions import ActionSpec
 from softq_torch.envs.episodes import ReplayableEpisodes
 from softq_torch.envs.info import means
-from softq_torch.envs.observations import Observations, ObservationSpec
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import BadValueError
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import Observations, ObservationSpec
 
 
 class VectorStep(NamedTuple):

@@ -1,0 +1,1 @@
+"""Ways of running many copies of an env."""
