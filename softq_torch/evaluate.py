@@ -19,9 +19,9 @@ from softq_torch.launch.arguments import (
 )
 from softq_torch.launch.devices import choose_device, using_threads
 from softq_torch.launch.envs import build_evaluator, build_recipe
+from softq_torch.logs.npz import write_npz
+from softq_torch.logs.recording import record
 from softq_torch.policies.policy import restore_agent
-from softq_torch.replay.npz import write_npz
-from softq_torch.replay.recording import record
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.randomness import derive_seed
 from softq_torch.runs.video import film_episode

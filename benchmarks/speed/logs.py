@@ -18,9 +18,9 @@ import pyarrow
 import pyarrow.csv
 import pyarrow.parquet
 
+from softq_torch.logs.sources import read_episodes, specs_of
 from softq_torch.replay.buffer import SequenceBuffer
 from softq_torch.replay.dataset import Dataset
-from softq_torch.replay.sources import read_episodes, specs_of
 
 RESULTS = Path(__file__).with_name("results") / "logs.json"
 FILES = "log.csv", "log.parquet", "interleaved.parquet", "log.hdf5", "log.npz"

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from softq_torch.config.schema import Config
 from softq_torch.envs.inspection import Specs
+from softq_torch.logs.sources import read_episodes, specs_of
+from softq_torch.logs.table import LogFormat
 from softq_torch.replay.dataset import Dataset
-from softq_torch.replay.logs.table import LogFormat
-from softq_torch.replay.sources import read_episodes, specs_of
 from softq_torch.spaces.actions import ActionSpec
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from softq_torch.logs.binary import Hdf5Table, NpzTable, ParquetTable
+from softq_torch.logs.episodes import read_log
+from softq_torch.logs.minari_data import read_minari
+from softq_torch.logs.npz import has_a_row_a_step, read_npz
+from softq_torch.logs.table import LogFormat, Table
+from softq_torch.logs.text import CsvTable
 from softq_torch.replay.blocks import blocks_of
 from softq_torch.replay.dataset import Episodes, bad_data
-from softq_torch.replay.logs.binary import Hdf5Table, NpzTable, ParquetTable
-from softq_torch.replay.logs.episodes import read_log
-from softq_torch.replay.logs.table import LogFormat, Table
-from softq_torch.replay.logs.text import CsvTable
-from softq_torch.replay.minari_data import read_minari
-from softq_torch.replay.npz import has_a_row_a_step, read_npz
 from softq_torch.spaces.action_spaces import actions_of
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.observations import MASK, ObservationSpec

@@ -11,8 +11,8 @@ import numpy as np
 from gymnasium import spaces
 
 from softq_torch.errors import UserError, import_extra, require_extra
+from softq_torch.logs.npz import checked_steps
 from softq_torch.replay.dataset import Episodes, bad_data, require_room
-from softq_torch.replay.npz import checked_steps
 from softq_torch.spaces.action_spaces import actions_of
 from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 

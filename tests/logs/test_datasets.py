@@ -5,8 +5,8 @@ import pytest
 
 import softq_torch
 from softq_torch import UserError
+from softq_torch.logs.sources import read_episodes, specs_of
 from softq_torch.replay.dataset import Dataset
-from softq_torch.replay.sources import read_episodes, specs_of
 from tests.helpers import built_learner, same_weights, stop_at, toy
 
 # Three episodes: one terminates, one just stops, and one is truncated.

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from softq_torch.logs.fields import Field
+from softq_torch.logs.table import MISSING, Block, Table
 from softq_torch.replay.blocks import resize
 from softq_torch.replay.dataset import action_indices, bad_data, require_room
-from softq_torch.replay.logs.fields import Field
-from softq_torch.replay.logs.table import MISSING, Block, Table
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.observations import MASK
 

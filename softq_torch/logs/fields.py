@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from softq_torch.logs.columns import Roles, plain
+from softq_torch.logs.table import Column, Table
 from softq_torch.replay.dataset import bad_data
-from softq_torch.replay.logs.columns import Roles, plain
-from softq_torch.replay.logs.table import Column, Table
 from softq_torch.spaces.observations import MASK, ObservationSpec
 
 NEXT = "next_"

@@ -10,9 +10,9 @@ from typing import IO, Any
 import numpy as np
 
 from softq_torch.errors import UserError, import_extra
+from softq_torch.logs.table import MISSING, Block, Column, Table
 from softq_torch.replay.blocks import blocks, blocks_of
 from softq_torch.replay.dataset import bad_data
-from softq_torch.replay.logs.table import MISSING, Block, Column, Table
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import pytest
 from gymnasium import spaces
 
 from softq_torch import UserError
-from softq_torch.replay.sources import read_episodes
+from softq_torch.logs.sources import read_episodes
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 FRAMES = np.random.default_rng(0).integers(256, size=(2, 32, 32, 3), dtype=np.uint8)

@@ -4,12 +4,12 @@ import logging
 
 import numpy as np
 
+from softq_torch.logs.columns import find_roles
+from softq_torch.logs.fields import NEXT, plan_fields
+from softq_torch.logs.rows import read_rows
+from softq_torch.logs.table import LogFormat, Table
 from softq_torch.replay.blocks import blocks_of, insert, reorder, select
 from softq_torch.replay.dataset import Episodes, bad_data
-from softq_torch.replay.logs.columns import find_roles
-from softq_torch.replay.logs.fields import NEXT, plan_fields
-from softq_torch.replay.logs.rows import read_rows
-from softq_torch.replay.logs.table import LogFormat, Table
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.observations import MASK, ObservationSpec
 

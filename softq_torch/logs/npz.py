@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from softq_torch.logs.binary import NpzTable
 from softq_torch.replay.blocks import insert
 from softq_torch.replay.dataset import Episodes, bad_data, require_room
-from softq_torch.replay.logs.binary import NpzTable
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 from softq_torch.support.files import FORMAT_VERSION, replacing

@@ -8,10 +8,10 @@ import pytest
 from gymnasium import spaces
 
 from softq_torch import UserError
+from softq_torch.logs import text
+from softq_torch.logs.sources import read_episodes, specs_of
+from softq_torch.logs.table import LogFormat
 from softq_torch.replay.dataset import Dataset
-from softq_torch.replay.logs import text
-from softq_torch.replay.logs.table import LogFormat
-from softq_torch.replay.sources import read_episodes, specs_of
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.observations import ObservationSpec
 from tests.helpers import same_weights

@@ -13,10 +13,10 @@ from typing import Any, TextIO
 import numpy as np
 
 from softq_torch.errors import UserError
+from softq_torch.logs.columns import count_known
+from softq_torch.logs.numbers import possible_marks, read_number
+from softq_torch.logs.table import MISSING, Block, Column, LogFormat, Table
 from softq_torch.replay.dataset import bad_data
-from softq_torch.replay.logs.columns import count_known
-from softq_torch.replay.logs.numbers import possible_marks, read_number
-from softq_torch.replay.logs.table import MISSING, Block, Column, LogFormat, Table
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_ROWS = 2000

@@ -1,0 +1,1 @@
+"""Logged steps: reading them from files of any format, and recording them."""
