@@ -2,6 +2,7 @@
 
 import atexit
 import io
+import json
 import os
 import shutil
 import subprocess
@@ -12,7 +13,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-RELEASE = "b3db0e9"
+RELEASE = "14e308b"
 ROOT = Path(__file__).parents[1]
 
 
@@ -37,3 +38,13 @@ def start(module: str, *arguments: str, released: bool = False, **options: Any) 
         text=True,
         **options,
     )
+
+
+def result_of(module: str, *arguments: str, released: bool = False) -> dict[str, Any]:
+    """Run a module whose last line is a result in the shape of ``result.json``."""
+    process = start(module, *arguments, released=released)
+    lines = process.communicate()[0].splitlines()
+    # After Ctrl-C ``fit`` returns as usual, and half a run would be stored as a whole one.
+    if process.returncode or (result := json.loads(lines[-1])).get("status") == "interrupted":
+        raise SystemExit(f"{module} {' '.join(arguments)} did not finish, and is not stored.")
+    return result

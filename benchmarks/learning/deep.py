@@ -6,7 +6,6 @@ Runs that the file already has are skipped: delete it to measure afresh.
 """
 
 import argparse
-import json
 import logging
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -108,8 +107,7 @@ def solve(
 
 
 def in_a_process(module: str, *arguments: str, released: bool = False) -> Result:
-    process = release.start(f"benchmarks.learning.{module}", *arguments, released=released)
-    return json.loads(process.communicate()[0].splitlines()[-1])
+    return release.result_of(f"benchmarks.learning.{module}", *arguments, released=released)
 
 
 def peer(algorithm: str, env_id: str, seed: int, folder: Path) -> Result:

@@ -1,0 +1,123 @@
+"""Applied tasks, each with the rule that a practitioner would use. Importing this registers them.
+
+python -m softq_torch.train env.id=benchmarks.learning.applied_envs:Tank-v0
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+Step = tuple[Any, float, bool, bool, dict[str, Any]]
+Rule = Callable[[Any, Any], Any]  # from the observation and the unwrapped env to an action
+
+
+class Tour(gym.Env):
+    """A round trip through new cities. A row has x, y, and whether it is visited, here or home."""
+
+    def __init__(self, cities: int = 20) -> None:
+        self._count = cities
+        self.observation_space = gym.spaces.Box(0, 1, (cities, 5))
+        self.action_space = gym.spaces.Discrete(cities)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        self._rows, self._here = np.zeros((self._count, 5), np.float32), 0
+        self._rows[:, :2] = self.np_random.random((self._count, 2))
+        self._rows[0, 2:] = 1
+        return self._rows.copy(), {"action_mask": self._rows[:, 2] == 0}
+
+    def step(self, action: int) -> Step:
+        rows = self._rows
+        length = np.linalg.norm(rows[action, :2] - rows[self._here, :2])
+        rows[self._here, 3], rows[action, 2:4], self._here = 0, 1, action
+        if is_over := bool(rows[:, 2].all()):
+            length += np.linalg.norm(rows[action, :2] - rows[0, :2])
+        return rows.copy(), -float(length), is_over, False, {"action_mask": rows[:, 2] == 0}
+
+
+class Tank(gym.Env):
+    """Up to 4 litres leave at each step, and the action lets in up to 20. A litre off costs 1.
+
+    Random play floods it, and costs a thousand times what the best play does.
+    """
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,))
+    action_space = gym.spaces.Discrete(21)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        self._level = 0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action: int) -> Step:
+        self._level += int(action) - int(self.np_random.integers(5))
+        return np.array([self._level], np.float32), -abs(self._level), False, False, {}
+
+
+class FreshKnapsack(gym.Wrapper):
+    """or-gymnasium's binary knapsack, with new items at each reset. It ends when nothing fits."""
+
+    def __init__(self) -> None:
+        from or_gymnasium import BinaryKnapsackEnv
+
+        super().__init__(BinaryKnapsackEnv())
+        self.set_wrapper_attr("randomize_params_on_reset", True)
+
+    def step(self, action: int) -> Step:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        is_full = not observation["action_mask"].any()
+        return observation, float(reward), terminated or is_full, truncated, info
+
+
+def best_fit(observation: np.ndarray, env: Any) -> int:
+    *bins, item = observation.tolist()
+    return max((at for at, count in enumerate(bins) if count and at + item <= len(bins)), default=0)
+
+
+def order_up_to(observation: np.ndarray, env: Any) -> np.ndarray:
+    demand, on_order = observation[4], observation[5:].sum()
+    return np.array([np.clip(5.5 * demand - on_order, 0, 0.9 * demand)])
+
+
+def base_stocks(observation: np.ndarray, env: Any) -> np.ndarray:
+    positions = np.cumsum(env.I[env.period] + env.T[env.period])
+    return np.clip(np.array([85, 200, 400]) - positions, 0, env.supply_capacity)
+
+
+def densest_item(observation: dict[str, np.ndarray], env: Any) -> int:
+    weights, values, _ = observation["state"][:, :-1]
+    return int(np.where(observation["action_mask"], values / weights, -1).argmax())
+
+
+def nearest_city(rows: np.ndarray, env: Any) -> int:
+    distances = np.linalg.norm(rows[:, :2] - rows[rows[:, 3].argmax(), :2], axis=1)
+    return int(np.where(rows[:, 2], np.inf, distances).argmin())
+
+
+def basic_strategy(observation: tuple[int, int, int], env: Any) -> int:
+    total, dealer, has_ace = observation
+    if has_ace:
+        return int(total < (18 if 2 <= dealer <= 8 else 19))
+    return int(total < (12 if 4 <= dealer <= 6 else 13 if dealer in (2, 3) else 17))
+
+
+def fill_to_the_mark(observation: np.ndarray, env: Any) -> int:
+    return int(np.clip(2 - observation[0], 0, 20))
+
+
+def rule_return(env_id: str, rule: Rule, episodes: int) -> float:
+    """Return a rule's mean return over the episodes with seeds from 0."""
+    env, total = gym.make(env_id, disable_env_checker=True), 0.0
+    for seed in range(episodes):
+        observation, ended = env.reset(seed=seed)[0], False
+        while not ended:
+            observation, reward, *flags, _ = env.step(rule(observation, env.unwrapped))
+            total, ended = total + float(reward), any(flags)
+    return total / episodes
+
+
+gym.register("FreshKnapsack-v0", lambda: FreshKnapsack())
+gym.register("Tour-v0", Tour)
+gym.register("Tank-v0", Tank, max_episode_steps=300)
