@@ -19,7 +19,7 @@ from softq_torch.launch.envs import build_recipe
 from softq_torch.launch.python_api import fit
 from softq_torch.learners import ReplayLearner
 from softq_torch.learners.base import Learner
-from softq_torch.programs.compiled import find_compiler
+from softq_torch.programs.compiled import why_not_for_cpu
 from softq_torch.programs.program import Mode
 from softq_torch.replay.buffer import Batch
 from softq_torch.runs.randomness import seeded_globals
@@ -44,8 +44,8 @@ def check_machine(device_name: str, compiled: bool) -> bool:
     trials: dict[str, Callable[[], str]] = {}
     if device_name == "auto" and (reason := hardware.unusable_gpu()):
         trials["the GPU"] = partial(_fail, reason)
-    if compiled and device.type == "cpu" and not find_compiler():
-        print("There is no C++ compiler, so nothing is compiled.")
+    if compiled and device.type == "cpu" and (obstacle := why_not_for_cpu()):
+        print(f"{obstacle}, so nothing is compiled.")
         compiled = False
     for precision in _TOLERANCES:
         for mode in [Mode.TAPED, Mode.COMPILED][: 1 + compiled]:

@@ -7,7 +7,7 @@ import torch
 from softq_torch.agent.agent import Agent
 from softq_torch.config.schema import Config
 from softq_torch.errors import UserError
-from softq_torch.programs.compiled import find_compiler
+from softq_torch.programs.compiled import why_not_for_cpu
 from softq_torch.programs.program import Mode
 from softq_torch.support import hardware
 
@@ -31,10 +31,10 @@ def choose_bfloat16(config: Config, device: torch.device) -> bool:
 def choose_mode(config: Config, agent: Agent) -> Mode:
     """The choice never looks at the cache, whose state would then change a run's rounding."""
     # A GPU with no compiler still has its graphs.
-    possible = agent.device.type == "cuda" or find_compiler() is not None
+    obstacle = None if agent.device.type == "cuda" else why_not_for_cpu()
     if config.compile is True:
-        if not possible:
-            raise UserError("compile=true needs a C++ compiler. Install g++, or set compile=false.")
+        if obstacle:
+            raise UserError(f"compile=true: {obstacle}. Set compile=false.")
         return Mode.COMPILED
     is_long = config.compile == "auto" and _updates(config) >= _UPDATES_WORTH_COMPILING
     if agent.device.type == "cpu" and agent.observations.has_image:
@@ -43,11 +43,9 @@ def choose_mode(config: Config, agent: Agent) -> Mode:
         if is_long:
             log.info("With code of your own in the update, it is compiled only with compile=true.")
         return Mode.EAGER
-    if is_long and not possible:
-        log.info(
-            "There is no C++ compiler, so this run goes on without one. g++ would speed it up."
-        )
-    return Mode.COMPILED_IF_POSSIBLE if is_long and possible else Mode.TAPED
+    if is_long and obstacle:
+        log.info(f"{obstacle}, so this run is not compiled.")
+    return Mode.COMPILED_IF_POSSIBLE if is_long and not obstacle else Mode.TAPED
 
 
 def _updates(config: Config) -> int:

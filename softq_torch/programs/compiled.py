@@ -5,6 +5,7 @@ import os
 import platform
 import shutil
 import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -30,12 +31,21 @@ _OPTIONS = {
 
 def find_compiler() -> str | None:
     named = os.environ.get("CXX")
-    return next(
-        filter(None, map(shutil.which, [named] if named else ["g++", "clang++", "cl"])), None
-    )
+    return next(filter(None, map(shutil.which, [named] if named else ["g++", "clang++"])), None)
+
+
+def why_not_for_cpu() -> str | None:
+    """Return what stands in the way of compiling for this machine's CPU, if anything."""
+    # There PyTorch's package loader, from 2.9 on, can unpack straight into the user's temporary
+    # folder, and delete all of that folder when it is done.
+    if sys.platform == "win32":
+        return "On Windows, loading compiled code can empty your temporary folder"
+    return None if find_compiler() else "There is no C++ compiler, such as g++"
 
 
 def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
+    if obstacle := why_not_for_cpu():
+        raise RuntimeError(obstacle)
     module = _OfWholeStorages(tape)
     compiler = subprocess.run(
         [find_compiler() or "g++", "--version"], capture_output=True, text=True

@@ -162,3 +162,12 @@ def test_a_cache_that_cannot_be_written_costs_only_a_build(monkeypatch, tmp_path
     monkeypatch.setenv("SOFTQ_CACHE", str(tmp_path / "home/cache"))
     use_the_cache(tmp_path / "builds")
     assert "cannot be written" in caplog.text
+
+
+def test_nothing_is_compiled_on_windows_where_the_loader_empties_the_temporary_folder(monkeypatch):
+    monkeypatch.setattr(compiled.sys, "platform", "win32")
+    monkeypatch.setattr(compiled, "cached", lambda *_: pytest.fail("a package was about to load"))
+    with pytest.raises(UserError, match="temporary folder"):
+        Program(lambda x: [x + 1], Mode.COMPILED, "it")(torch.ones(1))
+    lenient = Program(lambda x: [x + 1], Mode.COMPILED_IF_POSSIBLE, "it")
+    assert lenient(torch.ones(1))[0] == 2
