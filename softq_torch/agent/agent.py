@@ -37,7 +37,7 @@ class Agent(SoftQ):
     """
 
     support: Tensor | None
-    gates: Tensor | None  # of each feature: see learners/relevance.py
+    gates: Tensor | None  # of each feature: see learners/input_gates.py
     value_offset: Tensor
     value_gain: Tensor
     advantage_gain: Tensor

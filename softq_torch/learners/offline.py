@@ -6,7 +6,7 @@ import numpy as np
 
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
-from softq_torch.learners.recollection import recall_logged_steps, refresh_states, state_layout
+from softq_torch.learners.memory_states import recall_logged_steps, refresh_states, state_layout
 from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.priors.basic import ClonedPrior

@@ -7,16 +7,16 @@ import numpy as np
 
 from softq_torch.agent.acting import Actor
 from softq_torch.behaviors.directed import Directed
+from softq_torch.behaviors.explorer import Explorer
 from softq_torch.errors import BadValueError, UserError
 from softq_torch.learners.base import Learner, Parts
-from softq_torch.learners.companion import Companion
-from softq_torch.learners.exploration.explorer import Explorer
-from softq_torch.learners.recollection import Recollection, recall_logged_steps
-from softq_torch.learners.relevance import Relevance
+from softq_torch.learners.input_gates import InputGates
+from softq_torch.learners.memory_states import StoredMemoryStates, recall_logged_steps
 from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.replay.buffer import Batch, SequenceBuffer, rows_to_fill
 from softq_torch.replay.dataset import Dataset, bad_data
+from softq_torch.replay.hooks import LearnerHook
 from softq_torch.spaces.observations import Observations
 from softq_torch.support.ranges import Count, Natural, NonNegative
 
@@ -54,9 +54,9 @@ class ReplayLearner(Learner):
         self.update = SequenceUpdate(parts, settings, self._calibration)
         self.policy = self.update.policy
         self._actor = Actor(agent, envs.count, parts.mode)
-        self._companions = list(self._wanted_companions())
+        self._hooks = list(self._wanted_hooks())
         layout = agent.observations.layout(agent.num_actions)
-        notes = {name: form for part in self._companions for name, form in part.notes.items()}
+        notes = {name: form for part in self._hooks for name, form in part.notes.items()}
         compact = {leaf.name: leaf.compact_dtype for leaf in agent.observations.leaves}
         self.buffer = SequenceBuffer(
             layout, rows, envs.count, parts.seed, frames, notes, compact, agent.actions.index_shape
@@ -77,19 +77,19 @@ class ReplayLearner(Learner):
         step = self._collector.step(self._act)
         self.buffer.add(step)
         self._parts.behavior.observe(step.rewards, step.ended, step.valid)
-        for companion in self._companions:
-            companion.observe(self.buffer, step)
+        for hook in self._hooks:
+            hook.observe(self.buffer, step)
         before, self.steps = self.steps, self._collector.steps
         if self.buffer.head - self._calibrated_to >= self._calibration_rows:
             self._calibrate()
         if len(self.buffer) < self._warmup_rows:
             return
         period, progress = self._update_every_steps, min(self.steps / self._parts.total_steps, 1)
-        stop = min((part.release(self.buffer, progress) for part in self._companions), default=None)
+        stop = min((part.release(self.buffer, progress) for part in self._hooks), default=None)
         for _ in range(self.steps // period - before // period):
-            lesson = self.update(self.sample(stop), self.steps)
-            for companion in self._companions:
-                companion.follow(self.buffer, lesson)
+            result = self.update(self.sample(stop), self.steps)
+            for hook in self._hooks:
+                hook.follow(self.buffer, result)
         self.updates = self.update.count
 
     def sample(self, stop: int | None = None) -> Batch:
@@ -98,7 +98,7 @@ class ReplayLearner(Learner):
         )
 
     def metrics(self) -> dict[str, float]:
-        own = {tag: value for part in self._companions for tag, value in part.metrics().items()}
+        own = {tag: value for part in self._hooks for tag, value in part.metrics().items()}
         return self.update.metrics() | own
 
     def state_dict(self) -> dict[str, Any]:
@@ -107,7 +107,7 @@ class ReplayLearner(Learner):
             "behavior": self._parts.behavior.state_dict(),
             "calibration": self._calibration.state_dict(),
             "update": self.update.state_dict(),
-            "companions": [part.state_dict() for part in self._companions],
+            "companions": [part.state_dict() for part in self._hooks],
             "replay": {"buffer": self.buffer.state_dict(), "calibrated_to": self._calibrated_to},
         }
 
@@ -122,23 +122,23 @@ class ReplayLearner(Learner):
             self.buffer.load_state_dict(state["replay"]["buffer"])
             self._calibrated_to = state["replay"]["calibrated_to"]
             self.buffer.truncate(cut)
-        for companion, own in zip(self._companions, state["companions"], strict=True):
-            companion.load_state_dict(own, self.buffer)
+        for hook, own in zip(self._hooks, state["companions"], strict=True):
+            hook.load_state_dict(own, self.buffer)
 
-    def _wanted_companions(self) -> Iterator[Companion]:
+    def _wanted_hooks(self) -> Iterator[LearnerHook]:
         parts = self._parts
         if parts.agent.state_size:
-            yield Recollection(parts.agent, self._actor)
+            yield StoredMemoryStates(parts.agent, self._actor)
         if parts.agent.gates is not None:
-            yield Relevance(parts, self.update, self._length)
+            yield InputGates(parts, self.update, self._length)
         if isinstance(parts.behavior, Directed):
             yield Explorer(parts, parts.behavior, self._length)
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._parts.behavior.look(observations)
         logits = self._actor.logits(observations)
-        for companion in self._companions:
-            logits = companion.steer(self.buffer, observations | self._actor.recalled, logits)
+        for hook in self._hooks:
+            logits = hook.steer(self.buffer, observations | self._actor.recalled, logits)
         return self._parts.behavior.select(logits, final, self.steps / self._parts.total_steps)
 
     def _calibrate(self) -> None:

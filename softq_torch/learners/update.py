@@ -10,13 +10,14 @@ from torch import Tensor
 from softq_torch.agent.agent import Agent
 from softq_torch.learners.base import Parts
 from softq_torch.learners.metrics import batch_metrics
-from softq_torch.learners.optimizer import ALIGNMENT, Optimizer, flatten_in_place
 from softq_torch.learners.scales.calibration import Calibration
 from softq_torch.losses.loss import td_errors
 from softq_torch.losses.steps import at_actions
+from softq_torch.networks.optimizer import ALIGNMENT, Optimizer, flatten_in_place
 from softq_torch.programs.program import Program
 from softq_torch.programs.tape import Outputs
 from softq_torch.replay.buffer import Batch
+from softq_torch.replay.hooks import UpdateResult
 from softq_torch.spaces.observations import RECALLED
 from softq_torch.support.ranges import Count, Fraction, Positive, Rate
 from softq_torch.support.transfer import upload
@@ -51,13 +52,6 @@ class Fit(NamedTuple):
     errors: Tensor
 
 
-class Lesson(NamedTuple):
-    """What an update worked out for its batch's states. It lasts until the next one."""
-
-    batch: Batch
-    recalled: Tensor | None  # the memory's state after each
-
-
 class SequenceUpdate:
     """Trains ``parts.agent``, and keeps the moving average of it that serves as the policy.
 
@@ -85,7 +79,7 @@ class SequenceUpdate:
     def loss_weight(self) -> float:
         return self._calibration.return_scale**-2
 
-    def __call__(self, batch: Batch, steps: int) -> Lesson:
+    def __call__(self, batch: Batch, steps: int) -> UpdateResult:
         """Learn from ``batch``, with the schedules where they stand after ``steps``."""
         settings, temperature = self._settings, self._parts.temperature
         progress = min(steps / self._parts.total_steps, 1.0)
@@ -95,9 +89,11 @@ class SequenceUpdate:
         averaging = max(settings["average_rate"], 1 / self.count)
         rates = self.optimizer.rates(self._lr, self.count)
         numbers = np.array([*rates, self.loss_weight, averaging], np.float32)
-        knobs = upload({"knobs": numbers}, self._agent.device)["knobs"]
+        schedule_values = upload({"schedule_values": numbers}, self._agent.device)[
+            "schedule_values"
+        ]
         self._names = list(batch.observations)
-        norm, q, log_prior, recalled = self._program(knobs, *batch.tensors())
+        norm, q, log_prior, recalled = self._program(schedule_values, *batch.tensors())
         assert norm is not None
         assert q is not None
         self._latest = batch, norm
@@ -106,7 +102,7 @@ class SequenceUpdate:
         if temperature and self.count % _ADAPT_EVERY_UPDATES == 0:
             temperature.adapt(q, self._agent.tau, log_prior, batch.steps)
             self._agent.tau.copy_(temperature.tau(self._calibration.reward_scale))
-        return Lesson(batch, recalled)
+        return UpdateResult(batch, recalled)
 
     def loss(
         self,
@@ -153,14 +149,14 @@ class SequenceUpdate:
         if self._target_weights is not None:
             self.optimizer.unpack(state["target_weights"], self._target_weights)
 
-    def _step(self, knobs: Tensor, *tensors: Tensor) -> Outputs:
-        """All of an update's tensor work. Whatever changes between updates comes in ``knobs``."""
+    def _step(self, schedule_values: Tensor, *tensors: Tensor) -> Outputs:
+        """All of an update's tensor work. Whatever changes between updates comes in ``schedule_values``."""
         batch = Batch.from_tensors(self._names, tensors)
         recalled = self._agent.recall(batch.observations, len(batch.valid) + 1)
-        loss, q, log_prior, _ = self.loss(batch, knobs[2], recalled)
+        loss, q, log_prior, _ = self.loss(batch, schedule_values[2], recalled)
         clipping = _CLIPPING_WITH_OUTLIERS if self._agent.stretch.on else 1.0
-        norm = self.optimizer.step(self.optimizer.gradient(loss), knobs[:2], clipping)
-        self._average.lerp_(self.optimizer.weights, knobs[3])
+        norm = self.optimizer.step(self.optimizer.gradient(loss), schedule_values[:2], clipping)
+        self._average.lerp_(self.optimizer.weights, schedule_values[3])
         self._agent.prior.follow(self._agent.network)
         if self._target_weights is not None and self._settings["target_network"] == "polyak":
             self._target_weights.lerp_(self.optimizer.weights, self._settings["target_rate"])

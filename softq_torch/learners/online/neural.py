@@ -14,8 +14,8 @@ from torch import Tensor
 from softq_torch.agent.acting import host_logits
 from softq_torch.agent.agent import Agent
 from softq_torch.learners.online.function import Estimate, QFunction
-from softq_torch.learners.optimizer import flatten_in_place
 from softq_torch.losses.soft import normalize_log_prior
+from softq_torch.networks.optimizer import flatten_in_place
 from softq_torch.spaces.observations import Observations
 from softq_torch.support.transfer import upload
 

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.autograd import grad
 
 from softq_torch.learners.base import Parts
-from softq_torch.learners.companion import Companion
 from softq_torch.learners.update import SequenceUpdate
 from softq_torch.losses.steps import over_dimensions, taken
 from softq_torch.programs.program import Mode, Program
 from softq_torch.replay.buffer import Batch, SequenceBuffer
+from softq_torch.replay.hooks import LearnerHook
 from softq_torch.support.transfer import upload
 
 _FEWEST_SEQUENCES = 16
@@ -23,7 +23,7 @@ _REOPENING = 0.1
 _NARROWEST = -4.0
 
 
-class Relevance(Companion):
+class InputGates(LearnerHook):
     """Moves the agent's gates down the gradient of the loss on steps that it has not yet learned.
 
     On those it has, noise looks useful, since it tells them apart. The gates move only while the
@@ -66,28 +66,33 @@ class Relevance(Companion):
         batch = buffer.batch(starts, self._length, self._gates.device)
         self._names = list(batch.observations)
         numbers = np.array([rate, max(1 / self._count, 0.01), self._update.loss_weight], np.float32)
-        self._program(upload({"knobs": numbers}, self._gates.device)["knobs"], *batch.tensors())
+        self._program(
+            upload({"schedule_values": numbers}, self._gates.device)["schedule_values"],
+            *batch.tensors(),
+        )
 
-    def _step(self, knobs: Tensor, *tensors: Tensor) -> list[Tensor]:
+    def _step(self, schedule_values: Tensor, *tensors: Tensor) -> list[Tensor]:
         batch = Batch.from_tensors(self._names, tensors)
         self._gates.requires_grad_(True)
         try:
-            fit = self._update.loss(batch, knobs[2])
+            fit = self._update.loss(batch, schedule_values[2])
             q = taken(fit.q, batch.steps)
             best = over_dimensions(fit.q[:-1].amax(-1), batch.steps)
             # The few steps that show the gaps between actions would drown among the others.
-            of_gaps = (fit.errors.square() * (q < best)).mean() * knobs[2]
+            of_gaps = (fit.errors.square() * (q < best)).mean() * schedule_values[2]
             both = [grad(loss, self._gates, retain_graph=True)[0] for loss in (fit.loss, of_gaps)]
         finally:
             self._gates.requires_grad_(False)
         gradients = torch.stack(both) * self._gates
-        self._mean_squares.lerp_(gradients.square(), knobs[1])
+        self._mean_squares.lerp_(gradients.square(), schedule_values[1])
         deviations = self._mean_squares.sqrt() + 1e-12
         scores = (gradients / deviations).sum(0) / 2**0.5
         noisy = self._noisiness(fit.errors.detach(), q, batch.valid).log2().clamp(0, 1)
         logarithms = self._gates.log()
         closing = _closing(self._gates, scores, deviations[0])
-        logarithms = logarithms - knobs[0] * torch.lerp(_REOPENING * logarithms, closing, noisy)
+        logarithms = logarithms - schedule_values[0] * torch.lerp(
+            _REOPENING * logarithms, closing, noisy
+        )
         self._gates.copy_((logarithms - logarithms.max()).clamp_min(_NARROWEST).exp())
         return [noisy]
 

@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from softq_torch.learners.relevance import _closing
+from softq_torch.learners.input_gates import _closing
 from tests.helpers import checkpoint
 from tests.hidden import Haystack
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from softq_torch.learners.optimizer import Optimizer, orthogonalize
+from softq_torch.networks.optimizer import Optimizer, orthogonalize
 from tests.helpers import built_learner, toy
 
 LR, MAX_NORM = 0.01, 0.5

@@ -1,16 +1,23 @@
 """The seam for what goes on beside learning from a replay. A part that is off does not exist."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from softq_torch.envs.collector import Transition
-from softq_torch.learners.update import Lesson
-from softq_torch.replay.buffer import Layout, SequenceBuffer
+from softq_torch.replay.buffer import Batch, Layout, SequenceBuffer
 from softq_torch.spaces.observations import Observations
 
 
-class Companion:
+class UpdateResult(NamedTuple):
+    """What an update worked out for its batch's states. It lasts until the next one."""
+
+    batch: Batch
+    recalled: Tensor | None  # the memory's state after each
+
+
+class LearnerHook:
     """Its methods are called in this order, at each step of the envs."""
 
     notes: Layout = {}  # noqa: RUF012 - the arrays that it stores beside each observation
@@ -28,7 +35,7 @@ class Companion:
         """Return the row up to which the agent may now learn."""
         return buffer.head
 
-    def follow(self, buffer: SequenceBuffer, lesson: Lesson) -> None:
+    def follow(self, buffer: SequenceBuffer, result: UpdateResult) -> None:
         """Called after each of the agent's updates."""
 
     def metrics(self) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """A second soft Q-function, whose reward is to reach rare states. The policy never sees it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -9,18 +9,19 @@ from torch import Tensor
 from softq_torch.agent.acting import on_the_host
 from softq_torch.agent.heads import Advantages, Scales, SharedHead
 from softq_torch.behaviors.directed import Directed
+from softq_torch.behaviors.rarity import Rarity
 from softq_torch.envs.collector import Transition
-from softq_torch.learners.base import Parts
-from softq_torch.learners.companion import Companion
-from softq_torch.learners.exploration.rarity import Rarity
-from softq_torch.learners.optimizer import Optimizer
-from softq_torch.learners.update import Lesson
 from softq_torch.losses import retrace, td_loss
+from softq_torch.networks.optimizer import Optimizer
 from softq_torch.priors.basic import UniformPrior
 from softq_torch.programs.program import Program
 from softq_torch.replay.buffer import Batch, SequenceBuffer
+from softq_torch.replay.hooks import LearnerHook, UpdateResult
 from softq_torch.spaces.observations import Observations
 from softq_torch.support.transfer import upload
+
+if TYPE_CHECKING:
+    from softq_torch.learners.base import Parts
 
 _CELL, _VISITS, _ALLOWED = "rarest_cell", "visits", "allowed"
 
@@ -31,7 +32,7 @@ _GAMMA, _LAMBDA, _LEARNING_RATE, _MAX_GRAD_NORM = 0.97, 0.9, 0.001, 10.0
 _SEQUENCES, _RECENCY = 8, 2.0
 
 
-class Explorer(Companion):
+class Explorer(LearnerHook):
     """A state's bonus is 1/√count of its rarest cell, and next to none if its episode has seen it.
 
     The count is read when a step is sampled, so no bonus is stale. The mean bonus is taken away,
@@ -40,7 +41,7 @@ class Explorer(Companion):
     guess would stand.
     """
 
-    def __init__(self, parts: Parts, behavior: Directed, length: int) -> None:
+    def __init__(self, parts: "Parts", behavior: Directed, length: int) -> None:
         agent = self._agent = parts.agent
         self._behavior, self._length = behavior, length
         self.notes = {_CELL: ((), "int64"), _VISITS: ((), "uint8")}
@@ -79,7 +80,7 @@ class Explorer(Companion):
             self._cells[step.valid], step.actions[step.valid], self._agent.rows.shape
         )
 
-    def follow(self, buffer: SequenceBuffer, lesson: Lesson) -> None:
+    def follow(self, buffer: SequenceBuffer, result: UpdateResult) -> None:
         if len(buffer) <= self._length:
             return
         # The newest row has no notes yet. In the policy's loops, good states would look stale.

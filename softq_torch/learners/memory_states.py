@@ -8,10 +8,9 @@ import torch
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.agent import Agent
 from softq_torch.envs.collector import Transition
-from softq_torch.learners.companion import Companion
 from softq_torch.learners.scales.inputs import input_scales
-from softq_torch.learners.update import Lesson
 from softq_torch.replay.buffer import Layout, SequenceBuffer
+from softq_torch.replay.hooks import LearnerHook, UpdateResult
 from softq_torch.spaces.observations import MEMORY, RECALLED
 
 _ROWS_AT_ONCE = 512
@@ -22,15 +21,15 @@ def state_layout(agent: Agent) -> Layout:
     return {MEMORY: ((agent.state_size,), "float32")} if agent.state_size else {}
 
 
-def refresh_states(buffer: SequenceBuffer, lesson: Lesson) -> None:
+def refresh_states(buffer: SequenceBuffer, result: UpdateResult) -> None:
     """Store what unrolling a batch gave, since the encoder and the scales move."""
-    if lesson.recalled is not None and lesson.batch.places is not None:
-        following = lesson.batch.places[1:].ravel()
+    if result.recalled is not None and result.batch.places is not None:
+        following = result.batch.places[1:].ravel()
         end = -buffer.flat("actions")[0].size  # the previous action stays
-        buffer.flat(MEMORY)[following, :end] = lesson.recalled[: len(following), :end].cpu().numpy()
+        buffer.flat(MEMORY)[following, :end] = result.recalled[: len(following), :end].cpu().numpy()
 
 
-class Recollection(Companion):
+class StoredMemoryStates(LearnerHook):
     """Stores the state that the actor carried to each observation."""
 
     def __init__(self, agent: Agent, actor: Actor) -> None:
@@ -40,8 +39,8 @@ class Recollection(Companion):
         self._actor.advance(step.actions, ~step.valid)
         buffer.note(self._actor.carried)
 
-    def follow(self, buffer: SequenceBuffer, lesson: Lesson) -> None:
-        refresh_states(buffer, lesson)
+    def follow(self, buffer: SequenceBuffer, result: UpdateResult) -> None:
+        refresh_states(buffer, result)
 
     def state_dict(self) -> dict[str, Any]:
         return dict(self._actor.carried)
@@ -75,5 +74,5 @@ def recall_logged_steps(agent: Agent, buffer: SequenceBuffer) -> None:
             length = min(_ROWS_AT_ONCE, rows - row)
             batch = buffer.batch(np.array([row * envs + env]), length, agent.device)
             refresh_states(
-                buffer, Lesson(batch, agent.recall(batch.observations, length + 1)[RECALLED])
+                buffer, UpdateResult(batch, agent.recall(batch.observations, length + 1)[RECALLED])
             )
