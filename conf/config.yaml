@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - target: soft_q_lambda
-  - prior: uniform
+  - prior: auto
   - behavior: persistent
   - network: auto
   - learner: replay
@@ -16,8 +16,7 @@ tau: auto  # The temperature in the env's reward units. 0 is hard Q-learning; au
 auto_tau:
   target_kl: 0.7  # The KL to the prior that tau=auto aims for, as a share of the greedy policy's.
   min: 0.01  # The lowest automatic tau, as a multiple of the typical reward.
-  max: 0.03  # The highest, and the first.
-  guard_endings: false  # With a replay, lower tau while its KL costs more than ending the episode would change.
+  max: 0.1  # The first, and the highest. This bound falls to the lowest over the run.
 
 env:
   id: CartPole-v1  # Any Gymnasium id, or module:Id. null to learn from a data set alone.
@@ -73,4 +72,5 @@ log:
 device: auto  # cpu, cuda or cuda:N. auto takes CUDA where there is one, unless the network is small.
 threads: 1  # PyTorch's CPU threads. More pay only for large networks on idle cores.
 compile: auto  # Compile the update. auto does in a run of 30,000 updates or more, if there is a C++ compiler, but not for images on a CPU.
+debug: false  # Record and compile nothing, so that a breakpoint or a print in a network or a target is reached at each update.
 precision: fp32  # bf16 runs the hidden layers in bfloat16. Targets stay in float32. auto is bf16 where the hardware has it.

@@ -4,15 +4,17 @@ import json
 import shutil
 
 import pytest
+import torch
 
 import softq_torch
-from tests.helpers import ROOT
+from softq_torch.support.files import FORMAT_VERSION
+from tests.helpers import ROOT, checkpoint
 
 FIXTURES = sorted(path.parent for path in ROOT.glob("tests/fixtures/**/expected.json"))
 
 
 @pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
-def test_a_stored_run_gives_the_same_q_values_and_resumes(fixture, tmp_path, monkeypatch):
+def test_a_stored_run_gives_the_same_q_values_and_resumes(fixture, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)  # the offline run names its data from there
     run_dir = shutil.copytree(fixture / "run", tmp_path / "run")
     expected = json.loads((fixture / "expected.json").read_text())
@@ -22,8 +24,40 @@ def test_a_stored_run_gives_the_same_q_values_and_resumes(fixture, tmp_path, mon
 
     for name, stored in expected["q_values"].items():
         assert q_values(run_dir / "checkpoints" / name) == pytest.approx(stored, abs=1e-5)
+    stored = checkpoint(run_dir)
     before = json.loads((run_dir / "result.json").read_text())
     after = softq_torch.fit(None, [f"resume={run_dir}"])[1]
     assert (before["status"], after["status"]) == ("interrupted", "finished")
     assert after["evals"][: len(before["evals"])] == before["evals"]
-    assert q_values(run_dir) == pytest.approx(expected["q_values_when_finished"], rel=0.05)
+    assert ("under today's training rules" in capsys.readouterr().out) == (
+        stored["format_version"] < FORMAT_VERSION
+    )
+    assert after["steps"] >= stored["config"]["total_steps"]
+    assert q_values(run_dir) != pytest.approx(expected["q_values"]["last.pt"], abs=1e-5)
+
+
+@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
+def test_a_stored_run_comes_back_with_its_weights_replay_and_counters(
+    fixture, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(ROOT)
+    run_dir = shutil.copytree(fixture / "run", tmp_path / "run")
+    before, q_values = checkpoint(run_dir), softq_torch.load(run_dir).q_values
+    expected = json.loads((fixture / "expected.json").read_text())
+    state = expected["observation"], expected.get("mask")
+    replay, answers = stored_replay(run_dir, before), q_values(*state)
+    softq_torch.fit(None, {"resume": run_dir, "total_steps": before["steps"]})
+    after = checkpoint(run_dir)
+    assert (after["format_version"], after["steps"]) == (FORMAT_VERSION, before["steps"])
+    assert softq_torch.load(run_dir).q_values(*state) == pytest.approx(answers, abs=1e-5)
+    if "update" in (learner := before["training"]["learner"]):
+        assert after["training"]["learner"]["update"]["count"] == learner["update"]["count"] > 0
+    kept = stored_replay(run_dir, after)
+    assert all(torch.equal(kept[name], array) for name, array in replay.items())
+
+
+def stored_replay(run_dir, last):
+    if not last["replay_file"]:
+        return {}
+    arrays = checkpoint(run_dir, last["replay_file"])["replay"]["buffer"]["arrays"]
+    return {name: array for name, array in arrays.items() if name != "truncated"}

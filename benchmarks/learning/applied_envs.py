@@ -118,6 +118,6 @@ def rule_return(env_id: str, rule: Rule, episodes: int) -> float:
     return total / episodes
 
 
-gym.register("FreshKnapsack-v0", lambda: FreshKnapsack())
-gym.register("Tour-v0", Tour)
-gym.register("Tank-v0", Tank, max_episode_steps=300)
+gym.register("FreshKnapsack-v0", f"{__name__}:FreshKnapsack")
+gym.register("Tour-v0", f"{__name__}:Tour")
+gym.register("Tank-v0", f"{__name__}:Tank", max_episode_steps=300)

@@ -51,7 +51,7 @@ def microseconds(work: Callable[[], Any], calls: int) -> float:
 def measure(overrides: list[str], resources: ExitStack) -> dict[str, float]:
     eager, parts = warm_learner(overrides, resources, mode=Mode.EAGER)
     with FlopCounterMode(display=False) as counter:
-        eager.update(eager.sample(), eager.steps)
+        eager.update(*eager.sampler.draw(eager.policy.device), eager.steps)
     assert parts.collector is not None
     env = parts.collector.envs.recipe.make().unwrapped
     env.reset(seed=0)

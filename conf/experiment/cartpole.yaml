@@ -10,7 +10,6 @@ network:
   hidden_sizes: [64, 64]
 behavior:
   epsilon_end: 0.005
-  untried_share: 0.0
 learner:
   warmup_steps: 1_000
   update_every_steps: 64

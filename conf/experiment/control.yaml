@@ -8,13 +8,10 @@ target:
 auto_tau:  # each dimension's advantages are learned from the steps where it strays
   target_kl: 0.4
   max: 2.0
-  guard_endings: true
 behavior:
   epsilon_start: 0.02
   exponent: 4.0
   spread: 0.0
-  search: false
-  untried_share: 0.0
 network:
   hidden_sizes: [128, 128]
   gate_inputs: false

@@ -17,8 +17,6 @@ behavior:
   epsilon_start: 0.05
   epsilon_end: 0.01
   decay_fraction: 0.3
-  search: false
-  untried_share: 0.0
 learner:
   buffer_size: 100_000
   warmup_steps: 5_000

@@ -9,7 +9,6 @@ network:
 behavior:
   epsilon_start: 0.2
   decay_fraction: 0.1
-  untried_share: 0.0
 learner:
   warmup_steps: 1_000
   lr: 0.002

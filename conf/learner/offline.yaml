@@ -15,6 +15,7 @@ learner:
   target_network: none  # hard copies the weights now and then; polyak trails them.
   target_period_steps: 25_000  # Steps between hard copies.
   target_rate: 0.02  # How far a polyak target moves at each update.
+  loss_terms: []  # Functions whose results are added to the loss: a dotted name, or a _target_ with arguments.
 total_steps: 1_000_000  # Sampled transitions.
 auto_tau:
   min: 2.0  # Far above the online bounds: no new experience corrects a wrong value.

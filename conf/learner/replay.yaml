@@ -9,8 +9,9 @@ sequence_length: 16  # Steps in a sequence, and so the longest trace.
 optimizer: muon  # muon takes the hidden layers' matrices, and leaves the rest to Adam.
 lr: 0.0012  # The first learning rate.
 final_lr_fraction: 0.0  # The rate falls linearly to this share of itself at total_steps.
-max_grad_norm: 10.0  # Gradients are clipped to this norm, in units of the returns' scale.
+max_grad_norm: 0.4  # Gradients are clipped to this norm, in units of the returns' scale.
 average_rate: 0.01  # The saved policy is a moving average of the weights at this rate; 1 is none.
 target_network: none  # hard copies the weights now and then; polyak trails them.
 target_period_steps: 2_000  # Steps between hard copies.
 target_rate: 0.02  # How far a polyak target moves at each update.
+loss_terms: []  # Functions whose results are added to the loss: a dotted name, or a _target_ with arguments.

@@ -26,7 +26,7 @@ class Actor:
         self._agent, self.count = agent, count
         self._names: list[str] = []
         mode = mode if agent.is_recordable else Mode.EAGER
-        self._program = Program(self._logits, mode, "acting", agent.variant)
+        self._program = Program(self._logits, mode, "acting")
         # Each holds one array, or none if the agent has no memory.
         self.carried: Observations = {}
         self.recalled: Observations = {}

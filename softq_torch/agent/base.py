@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from softq_torch.agent.heads import Head
+from softq_torch.agent.heads import policy_logits
 from softq_torch.networks.rows import rows_for
 from softq_torch.priors.traced import TracedPrior
 from softq_torch.spaces.actions import ActionSpec
@@ -20,7 +20,6 @@ class SoftQ(nn.Module):
     """
 
     tau: Tensor
-    head: Head
     state_size = 0  # of what it carries between steps, which ends with 1 + the previous action
 
     def __init__(self, blueprint: Mapping[str, Any]) -> None:
@@ -44,10 +43,6 @@ class SoftQ(nn.Module):
             for m in self.modules()
         )
 
-    def variant(self) -> bool:
-        """Return the one thing that changes its operations in mid-run."""
-        return False
-
     def recall(self, observations: Mapping[str, Tensor], length: int = 1) -> Mapping[str, Tensor]:
         """Add the memory's state after each of ``length`` consecutive steps, time first.
 
@@ -66,11 +61,11 @@ class SoftQ(nn.Module):
     def logits(self, observations: Mapping[str, Tensor]) -> Tensor:
         """Return the Boltzmann policy's logits, ``[N, A]``, with ``-inf`` at forbidden actions."""
         preferences, log_prior = self.preferences(observations)
-        return self.head.logits(preferences, self.tau, log_prior)
+        return policy_logits(preferences, self.tau, log_prior)
 
     def q_and_logits(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         q, log_prior = self(observations)
-        return q, self.head.logits(q, self.tau, log_prior)
+        return q, policy_logits(q, self.tau, log_prior)
 
     def _next_states(
         self, observations: Mapping[str, Tensor], state: Tensor, length: int

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.base import SoftQ
-from softq_torch.agent.heads import Head
+from softq_torch.agent.heads import masked
 from softq_torch.losses.soft import soft_maximum
 from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
 
@@ -26,7 +26,7 @@ class Composite(SoftQ):
 
     def __init__(self, blueprint: Mapping[str, Any], parts: Sequence[SoftQ]) -> None:
         super().__init__(blueprint)
-        self.head, self.parts = Head(), nn.ModuleList(parts)
+        self.parts = nn.ModuleList(parts)
         self._sizes = [max(part.state_size - part.rows.count, 0) for part in parts]
         self.state_size = sum(self._sizes) + any(self._sizes) * self.rows.count
         self.register_buffer("weights", torch.tensor(blueprint["weights"]), persistent=False)
@@ -38,7 +38,7 @@ class Composite(SoftQ):
         answers = [self._in_own_rows(part, *part(own)) for part, own in views]
         values, log_prior = torch.stack([q for q, _ in answers], -1), answers[0][1]
         if MASK in observations:  # a factored part was told only of each dimension's values
-            log_prior = self.head.masked(log_prior, self.rows.allowed(observations[MASK]))
+            log_prior = masked(log_prior, self.rows.allowed(observations[MASK]))
         if self.blueprint["mode"] == "and":
             return (values * self.weights).sum(-1), log_prior
         return soft_maximum(values, self.tau, self.weights.log()).value.squeeze(-1), log_prior

@@ -4,24 +4,29 @@ from typing import Any
 
 import numpy as np
 
+from softq_torch.agent.agent import Agent
 from softq_torch.behaviors.sampling import (
     draw_with_log_prob,
     greedy,
     softmax,
     uniform_over_allowed,
 )
-from softq_torch.spaces.observations import Observations
+from softq_torch.programs.program import Mode
+from softq_torch.replay.hooks import LearnerHook
 from softq_torch.support.ranges import Fraction
 
 
 class Behavior:
     """Chooses actions from the Boltzmann policy's logits ``[N, A]``."""
 
+    needs_replay = False
+
     def __init__(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)
 
-    def look(self, observations: Observations) -> None:
-        """Take in what the envs show, before :meth:`select`."""
+    def hooks(self, agent: Agent, mode: Mode, length: int) -> list[LearnerHook]:
+        """Return what the behaviour learns beside the agent, from sequences of that length."""
+        return []
 
     def probabilities(self, logits: np.ndarray, progress: float) -> np.ndarray:
         """Return μ. ``progress`` runs from 0 to 1 over the run."""
@@ -32,9 +37,6 @@ class Behavior:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return actions and log μ of each. ``final`` marks the envs whose episode just ended."""
         return draw_with_log_prob(self.probabilities(logits, progress), self._rng)
-
-    def observe(self, rewards: np.ndarray, ended: np.ndarray, valid: np.ndarray) -> None:
-        """Take in what the selected actions led to. ``valid`` is False between two episodes."""
 
     def state_dict(self) -> dict[str, Any]:
         return {"rng": self._rng.bit_generator.state}

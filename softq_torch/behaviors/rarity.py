@@ -1,18 +1,18 @@
 """How rare a state is: as rare as the rarest thing about it."""
 
 import math
-from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from softq_torch.behaviors.bonus import Bonus, Notes
 from softq_torch.behaviors.sampling import places
-from softq_torch.networks.inputs import Inputs
+from softq_torch.behaviors.visits import Visits
 from softq_torch.spaces.observations import Leaf, ObservationSpec
 
+_CELL, _VISITS = "rarest_cell", "visits"
+_COST_OF_A_RETRY = 0.5
 _BINS = 32
 _PAIRED_BINS = 8
 _MOST_CODES = 65_536
@@ -23,17 +23,25 @@ _WATCH_EVERY_CALLS, _LONGEST_STRIDE, _FEWEST_LEAPS = 7, 2, 10
 _SLOTS_OF_TRIES = 262_139  # a prime
 
 
-class Rarity:
+class Rarity(Bonus):
     """Counts each value of each entry, and in a short observation those of each pair of entries.
 
     Whole states are not counted: noise would make each one new for ever, while it soon fills the
     few bins of its own entries, and is then left out. A counter is a ``cell``, and cell 0 is
     for states never counted.
+
+    A state's bonus is 1/√count of its rarest cell, and next to none if its episode has seen it. An
+    action that has seldom been tried there is valued higher, or the network's guess would stand.
     """
 
-    def __init__(self, spec: ObservationSpec, inputs: Inputs, seed: int) -> None:
-        self._parts = list(zip(spec.leaves, inputs.parts, strict=True))
-        codes = np.concatenate([_codes(leaf) for leaf in spec.leaves])
+    notes = {_CELL: ((), "int64"), _VISITS: ((), "uint8")}  # noqa: RUF012
+
+    def __init__(
+        self, observations: ObservationSpec, action_shape: tuple[int, ...], num_envs: int, seed: int
+    ) -> None:
+        self._shape, self._visits = action_shape, Visits(num_envs)
+        self._cells = np.zeros(num_envs, np.int64)
+        codes = np.concatenate([_codes(leaf) for leaf in observations.leaves])
         self._entries = np.sort(np.random.default_rng(seed).permutation(len(codes))[:_MOST_ENTRIES])
         codes = codes[self._entries]
         self._sizes = np.where(codes, codes, _BINS)
@@ -51,24 +59,12 @@ class Rarity:
         self._muting, self._calls = np.zeros(len(sizes)), 0
         self._tries = np.zeros(_SLOTS_OF_TRIES, np.float32)
 
-    @property
-    def cells_seen(self) -> int:
-        return int(np.count_nonzero(self.counts[1:]))
-
-    def levels(self, observations: Mapping[str, Tensor]) -> Tensor:
-        """Return each entry's code, or the bin of its standardised value, ``[N, D]``."""
-        columns = []
-        for leaf, part in self._parts:
-            values = observations[leaf.name]
-            if leaf.kind != "categorical" and not leaf.is_board:
-                values = ((part(values) / 3).tanh() + 1) * ((_BINS - 0.01) / 2)
-            columns.append(values.reshape(len(values), -1).int())
-        return torch.cat(columns, 1)
-
-    def visit(self, levels: np.ndarray) -> np.ndarray:
-        """Count these states, and return the rarest cell of each."""
-        if levels.shape[1] > len(self._entries):
-            levels = levels[:, self._entries]
+    def visit(self, inputs: np.ndarray, first: np.ndarray) -> Notes:
+        visits = self._visits.arrive(inputs, first)
+        if inputs.shape[1] > len(self._entries):
+            inputs = inputs[:, self._entries]
+        bins = (np.tanh(inputs / 3) + 1) * ((_BINS - 0.01) / 2)
+        levels = np.where(self._is_amount, bins, inputs).astype(np.int64)
         cells = levels % self._sizes
         self._watch_for_noise(cells)
         if self._pairs.size:
@@ -77,26 +73,40 @@ class Rarity:
             cells = np.concatenate([cells, pairs], 1)
         cells += self._starts
         np.add.at(self.counts, cells.ravel(), 1.0)
-        return cells[np.arange(len(cells)), (self.counts.take(cells) + self._muting).argmin(1)]
+        rarest = (self.counts.take(cells) + self._muting).argmin(1)
+        self._cells = cells[np.arange(len(cells)), rarest]
+        return {_CELL: self._cells, _VISITS: visits}
 
-    def count_tries(self, cells: np.ndarray, actions: np.ndarray, shape: tuple[int, ...]) -> None:
-        if len(cells):
-            np.add.at(self._tries, _slots(cells[:, None], places(actions, shape)), np.float32(1))
+    def __call__(self, notes: Notes) -> np.ndarray:
+        return self.counts[notes[_CELL]] ** -0.5 * (1.0 + notes[_VISITS]) ** -4
 
-    def tries(self, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Return how often each action was taken where each cell was the rarest."""
-        slots = _slots(cells[..., None], np.arange(math.prod(shape)))
-        return self._tries.take(slots).reshape(*cells.shape, *shape)
+    def tried(self, actions: np.ndarray, valid: np.ndarray) -> None:
+        self._visits.leave(actions)
+        slots = _slots(self._cells[:, None], places(actions, self._shape))
+        np.add.at(self._tries, slots[valid], np.float32(1))
+
+    def optimism(self, notes: Notes, acting: bool) -> np.ndarray:
+        slots = _slots(notes[_CELL][..., None], np.arange(math.prod(self._shape)))
+        optimism = 1 / (1 + 8 * self._tries.take(slots).reshape(*slots.shape[:-1], *self._shape))
+        return optimism - _COST_OF_A_RETRY * self._visits.tries(self._shape) if acting else optimism
+
+    def metrics(self) -> dict[str, float]:
+        return {"exploration/values_seen": int(np.count_nonzero(self.counts[1:]))}
 
     def state_dict(self) -> dict[str, Any]:
         noise = {"latest": self._latest, "moves": self._moves, "muting": self._muting}
-        return noise | {"calls": self._calls, "counts": self.counts, "tries": self._tries}
+        return noise | {
+            "calls": self._calls,
+            "counts": self.counts,
+            "tries": self._tries,
+            "visits": self._visits.records,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.counts[:], self._tries[:] = np.asarray(state["counts"]), np.asarray(state["tries"])
         self._moves[:], self._muting[:] = np.asarray(state["moves"]), np.asarray(state["muting"])
         self._latest = None if state["latest"] is None else np.asarray(state["latest"])
-        self._calls = state["calls"]
+        self._calls, self._visits.records = state["calls"], state["visits"]
 
     def _watch_for_noise(self, levels: np.ndarray) -> None:
         """Mute the amounts that take many values and mostly leap between them."""

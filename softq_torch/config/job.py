@@ -1,6 +1,6 @@
 """What the user asked for, in plain values."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +10,14 @@ from hydra import compose, initialize_config_dir
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
 from omegaconf import DictConfig, OmegaConf
 
 from softq_torch.config.files import CONF_DIR, install_file_source
-from softq_torch.config.keys import root_defaults
+from softq_torch.config.keys import known_keys, root_defaults
 from softq_torch.config.overrides import CHOICES, explaining_hydra_errors, key_of, prepare
+from softq_torch.config.retired import drop_retired
 from softq_torch.config.schema import GROUPS, Config
 from softq_torch.config.validation import validate
 
@@ -27,6 +29,7 @@ class Job:
     resume: str | None
     run_dir: Path
     hydra_yaml: str
+    retired: Collection[str] = ()  # the keys that were given, and dropped
 
     @classmethod
     def from_hydra(cls, composed: DictConfig, hydra: Any, run_dir: str) -> "Job":
@@ -34,8 +37,14 @@ class Job:
         values: Any = OmegaConf.to_container(task, resolve=True, throw_on_missing=True)
         resume = values.pop("resume", None)
         values["choices"] = {group: hydra.runtime.choices.get(group) for group in CHOICES}
+        for override in hydra.overrides.task:  # Hydra does not record a list of options
+            if key_of(override) == "experiment":
+                values["choices"]["experiment"] = (
+                    _presets(override) or values["choices"]["experiment"]
+                )
         return cls(
             values,
+            retired=drop_retired(values),
             overrides=list(hydra.overrides.task),
             resume=None if resume is None else str(resume),
             run_dir=Path(run_dir),
@@ -45,7 +54,7 @@ class Job:
     @property
     def keys(self) -> set[str]:
         """The keys that the user set."""
-        return set(map(key_of, self.overrides)) - {"resume"}
+        return set(map(key_of, self.overrides)) - {"resume", *self.retired}
 
     def config(self) -> Config:
         return validate(self.values, droppable=set(self._inherited_keys()))
@@ -55,9 +64,13 @@ class Job:
             section = self.values.get(group)
             if not isinstance(section, Mapping):
                 continue
+            adds_up = "+" in (self.values["choices"]["experiment"] or "")
+            is_ours = str(section.get("_target_")).startswith("softq_torch.")
             if {group, f"{group}._target_"} & self.keys:
                 yield from {f"{group}.{name}" for name in section} - self.keys
-            elif not str(section.get("_target_")).startswith("softq_torch."):  # named in a file
+            elif adds_up and is_ours:  # one preset may tune the option that another replaces
+                yield from {f"{group}.{name}" for name in section} & set(known_keys()) - self.keys
+            elif not is_ours:  # named in a file
                 unset = (k for k, v in section.items() if v in (None, root_defaults(group).get(k)))
                 yield from {f"{group}.{name}" for name in unset} - self.keys
 
@@ -75,6 +88,12 @@ def compose_job(
             _search_also(Path(config_dir).absolute())
         composed = compose(name, prepared, return_hydra_config=True)
         return Job.from_hydra(composed, composed.hydra, str(composed.hydra.run.dir))
+
+
+def _presets(override: str) -> str | None:
+    """Name the presets of ``experiment=[a,b]`` as ``a+b``."""
+    value = OverridesParser.create().parse_override(override).value()
+    return "+".join(map(str, value)) if isinstance(value, list) else None
 
 
 def _search_also(folder: Path) -> None:

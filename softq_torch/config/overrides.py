@@ -10,6 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from softq_torch.config.keys import FREE_FORM
 from softq_torch.config.python_values import arguments_of
+from softq_torch.config.retired import RETIRED
 from softq_torch.config.schema import GROUPS
 from softq_torch.config.suggestions import suggestion
 from softq_torch.errors import UserError
@@ -44,7 +45,9 @@ def prepare(arguments: Sequence[str], sweeping: bool = False) -> list[str]:
                 value = _quoted(value)
             # An option's keys are checked against its own signature, and a resumed run's against
             # its own config, neither of which Hydra knows.
-            free = key.startswith((*FREE_FORM, *(f"{group}." for group in GROUPS)))
+            free = (
+                key.startswith((*FREE_FORM, *(f"{group}." for group in GROUPS))) or key in RETIRED
+            )
             if free or (resuming and key not in CHOICES and not key.startswith("hydra")):
                 key = f"++{key}"
         prepared.append(f"{key}{equals}{value}")

@@ -33,17 +33,20 @@ def _has_plain_names(key: str, value: Mapping[Any, Any]) -> bool:
 
 def _with_names(key: str, value: Any) -> Any:
     """Name classes only where a name is looked up again: an env would get the text."""
-    if key == "env.wrappers" and isinstance(value, list | tuple):
-        return [_named_wrapper(wrapper) for wrapper in value]
+    if key in ("env.wrappers", "learner.loss_terms") and isinstance(value, list | tuple):
+        return [_named(item, key) for item in value]
+    if key == "behavior.bonus":
+        return _named(value, key)
     if key.endswith("._target_") and key.startswith((*GROUPS, "env.wrappers.")):
         return name_of(value, key) if callable(value) else value
     return value
 
 
-def _named_wrapper(wrapper: Any) -> Any:
-    if isinstance(wrapper, Mapping):
-        return {name: _with_names(f"env.wrappers.{name}", item) for name, item in wrapper.items()}
-    return name_of(wrapper, "env.wrappers") if callable(wrapper) else wrapper
+def _named(component: Any, key: str) -> Any:
+    """Name a class or a function, which may come as a ``_target_`` with arguments."""
+    if isinstance(component, Mapping):
+        return {name: _with_names(f"{key}.{name}", item) for name, item in component.items()}
+    return name_of(component, key) if callable(component) else component
 
 
 def _literal(value: Any, key: str) -> str:

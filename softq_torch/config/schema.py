@@ -70,7 +70,6 @@ class AutoTau(Section):
     target_kl: Rate
     min: Positive
     max: Positive
-    guard_endings: bool = False
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -132,6 +131,7 @@ class Config(Section):
     threads: Count
     compile: bool | Literal["auto"]
     precision: Literal["fp32", "bf16", "auto"]
+    debug: bool = False
 
     # Each is a _target_ and its arguments, which are checked against its own signature.
     target: dict[str, Any]

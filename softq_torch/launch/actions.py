@@ -12,7 +12,7 @@ from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
 
 _MOST_JOINT_ACTIONS = 256
-_PRIORS_FOR_EITHER = "UniformPrior", "TrailingPrior", "ClonedPrior"
+_PRIORS_FOR_EITHER = "AutoPrior", "UniformPrior", "TrailingPrior", "ClonedPrior"
 
 
 def like_stored(actions: ActionSpec, blueprint: Mapping[str, Any]) -> ActionSpec:

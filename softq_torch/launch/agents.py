@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.agent import Agent
+from softq_torch.agent.building import FORM, build_agent
 from softq_torch.agent.settings import split
 from softq_torch.config.schema import Config
 from softq_torch.config.validation import as_typed
 from softq_torch.envs.inspection import Specs
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import read_as, with_backgrounds
-from softq_torch.priors.basic import Prior
+from softq_torch.priors.basic import AutoPrior, Prior, in_float32
 from softq_torch.priors.checkpoint import CheckpointPrior
 from softq_torch.priors.traced import trace
 from softq_torch.runs.checkpoints import read_checkpoint
@@ -28,6 +29,7 @@ Placement = Callable[[Agent], torch.device]
 
 # The weights, their average, their gradient in three forms, Adam's moments and a target network.
 _COPIES_OF_WEIGHTS = 8
+_UNIFORM = {"_target_": "softq_torch.policies.UniformPrior"}
 _COPIES_OF_Q = 16  # on the way to the loss and back
 
 
@@ -50,12 +52,12 @@ def new_agent(
         "network": network,
         "prior": prior,
         "support": support if support and len(support) < len(specs[1]) else None,
-        "robust": True,
+        **FORM,
     }
     start = _stored_policy("init_from", config.init_from, specs) if config.init_from else None
     if start:
         blueprint["observations"]["leaves"] = _read_as_before(specs[0], start["blueprint"])
-        blueprint |= {"robust": start["blueprint"].get("robust", False), "inherits_scales": True}
+        blueprint |= {name: start["blueprint"][name] for name in FORM} | {"inherits_scales": True}
     _require_room_for_a_batch(config, specs[1])
     agent = sized_agent(blueprint, place)
     if isinstance(agent.prior, CheckpointPrior):
@@ -86,15 +88,14 @@ def sized_agent(blueprint: Mapping[str, Any], place: Placement) -> Agent:
     """Build an agent, unless its training cannot fit in memory."""
     # Only our own networks are known to be safe to build without storage.
     if _is_ours(blueprint["network"]):
-        uniform = {"_target_": "softq_torch.policies.UniformPrior"}
         with torch.device("meta"):
-            outline = Agent({**blueprint, "prior": uniform})
+            outline = build_agent({**blueprint, "prior": _UNIFORM})
         count = sum(parameter.numel() for parameter in outline.parameters())
         what = f"Training a network of {count:,} weights"
         device = place(outline)
         require_memory(4 * _COPIES_OF_WEIGHTS * count, what, "Lower network.hidden_sizes.", device)
-        return Agent(blueprint).to(device)
-    agent = Agent(blueprint)
+        return build_agent(blueprint).to(device)
+    agent = build_agent(blueprint)
     return agent.to(place(agent))
 
 
@@ -149,6 +150,8 @@ def _read_as_before(spec: ObservationSpec, blueprint: Mapping[str, Any]) -> list
 
 def _prior(spec: dict[str, Any], specs: Specs) -> tuple[dict[str, Any], dict[str, Tensor]]:
     component = locate(spec["_target_"], "prior._target_")
+    if component is AutoPrior:  # the two differ only in training
+        return _UNIFORM, {}
     if component is CheckpointPrior:
         if spec["path"] is None:
             raise UserError("prior=checkpoint needs prior.path, a run's folder or a checkpoint.")
@@ -185,6 +188,7 @@ def _traced(function: Callable[[Any], Tensor], specs: Specs, name: str) -> dict[
     rows = 5
     example = specs[0].example(rows)
     tensors = {leaf.name: torch.from_numpy(example[leaf.name]) for leaf in specs[0].leaves}
+    tensors = in_float32(tensors)
     module = _OfArrays(function, specs[0])
     logits = module(*tensors.values())  # an error in the user's code shows here, with its traceback
     if not isinstance(logits, Tensor) or logits.shape != (rows, len(specs[1])):

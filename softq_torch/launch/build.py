@@ -10,7 +10,7 @@ import gymnasium as gym
 import torch
 
 from softq_torch.agent.agent import Agent
-from softq_torch.agent.temperature import AutoTemperature, EndingGuard
+from softq_torch.agent.temperature import AutoTemperature
 from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
 from softq_torch.envs.collector import Collector
@@ -27,16 +27,19 @@ from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.launch.speed import choose_bfloat16, choose_mode
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
+from softq_torch.priors.basic import AutoPrior
+from softq_torch.programs.program import debugging
 from softq_torch.replay.dataset import Dataset
 from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.exact_error import exact_error_monitors
 from softq_torch.runs.folder import RunFolder
 from softq_torch.runs.history import History
-from softq_torch.runs.introduction import introduce
+from softq_torch.runs.introduction import announce, introduce
 from softq_torch.runs.randomness import derive_seed
 from softq_torch.runs.trainer import Callback, Schedule, Trainer
 from softq_torch.runs.video import video_monitor
 from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.components import construct, locate
 
 log = logging.getLogger(__name__)
@@ -63,13 +66,13 @@ def build_trainer(
     env_name = name_of_made(recipe) if recipe and recipe.factory else config.env.id
     parts = build_parts(config, recipe, resources, checkpoint, of_env)
     learner = construct(config.learner, Learner, "learner", parts=parts)
-    introduce(parts.agent, recipe if parts.collector else None, bool(config.eval.episodes))
+    introduce(parts, recipe if parts.collector else None, bool(config.eval.episodes))
     evaluator, monitors = None, []
     if recipe is None:
         log.info("There is no env.id, so the policy is not evaluated.")
     elif config.eval.episodes:
         evaluator = resources.enter_context(closing(build_evaluator(config, recipe, parts.agent)))
-        monitors = exact_error_monitors(recipe, parts.agent, config.gamma)
+        monitors = exact_error_monitors(recipe, parts.agent, config.gamma, parts.refunds_kl)
         if config.eval.video:
             monitors.append(video_monitor(evaluator))
     schedule = Schedule(
@@ -98,6 +101,7 @@ def build_parts(
     """``of_env`` is what inspecting the env gave, if that has been done."""
     place = partial(_place, config, choose_device(config.device))
     keep_freed_memory()
+    resources.enter_context(debugging(config.debug))
     learner_class = _learner_class(config)
     # A resumed run that collects has the data in its replay, if it has not long replaced it.
     read_data = checkpoint is None or not learner_class.collects
@@ -108,6 +112,9 @@ def build_parts(
         return like_stored(specs[1], checkpoint["policy"]["blueprint"])
 
     of_env = of_env or (inspect_env(recipe).specs if recipe else None)
+    if checkpoint and of_env:
+        stored = ObservationSpec.from_dict(checkpoint["policy"]["blueprint"]["observations"])
+        of_env = of_env[0].in_dtypes_of(stored), of_env[1]
     specs, dataset = spaces_and_data(config, of_env, read_data, number)
     if checkpoint is None:
         support = (
@@ -122,8 +129,7 @@ def build_parts(
     temperature = None
     if config.tau == "auto":
         bounds = config.auto_tau.min, config.auto_tau.max
-        guard = EndingGuard(config.gamma, device) if config.auto_tau.guard_endings else None
-        temperature = AutoTemperature(config.auto_tau.target_kl, *bounds, device, guard)
+        temperature = AutoTemperature(config.auto_tau.target_kl, *bounds)
     else:
         agent.tau.fill_(config.tau)
     offers = {
@@ -151,14 +157,17 @@ def build_parts(
         mode=choose_mode(config, agent),
         bfloat16=choose_bfloat16(config, device),
         dataset=dataset,
+        refunds_kl=config.tau == "auto" and locate(config.prior["_target_"], "prior") is AutoPrior,
     )
 
 
 def _place(config: Config, device: torch.device, agent: Agent) -> torch.device:
     states = config.learner.get("batch_size", 1) * config.learner.get("sequence_length", 1)
     if config.device == "auto" and device.type == "cuda" and not suits_a_gpu(agent, states):
-        log.info(
-            "One core should run this small network faster than the GPU. device=cuda overrules."
+        announce(
+            "Device",
+            "the CPU, which should run this small network faster than the GPU",
+            "device=cuda",
         )
         return torch.device("cpu")
     return device

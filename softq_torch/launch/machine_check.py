@@ -9,6 +9,7 @@ from functools import partial
 from importlib.metadata import version
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -89,7 +90,7 @@ def _compare_updates(device: torch.device, precision: str, mode: Mode) -> str:
         with seeded_globals(0):
             for _ in range(40):
                 reference.advance()
-        batch = reference.sample()
+        batch = reference.buffer.sample(16, 16, torch.device("cpu"))
         moved = Batch.from_tensors(
             list(batch.observations), [x.to(device) for x in batch.tensors()]
         )
@@ -115,7 +116,7 @@ def _learner(
 def _one_update(learner: ReplayLearner, batch: Batch) -> tuple[Tensor, Tensor]:
     """Return the momentum, which is a multiple of the gradient, and the change of the weights."""
     before = learner.update.optimizer.state_dict()["weights"]
-    learner.update(batch, steps=0)
+    learner.update(batch, np.ones(batch.valid.shape[1]), steps=0)
     after = learner.update.optimizer.state_dict()
     return after["mean"], after["weights"] - before
 

@@ -18,6 +18,7 @@ CHANGEABLE = (
     "device",
     "threads",
     "compile",
+    "debug",
     "eval.every_steps",
     "eval.video",
     "eval.stop_at_return",

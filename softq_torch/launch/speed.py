@@ -30,6 +30,8 @@ def choose_bfloat16(config: Config, device: torch.device) -> bool:
 
 def choose_mode(config: Config, agent: Agent) -> Mode:
     """The choice never looks at the cache, whose state would then change a run's rounding."""
+    if config.debug:
+        return Mode.EAGER
     # A GPU with no compiler still has its graphs.
     obstacle = None if agent.device.type == "cuda" else why_not_for_cpu()
     if config.compile is True:
@@ -39,7 +41,8 @@ def choose_mode(config: Config, agent: Agent) -> Mode:
     is_long = config.compile == "auto" and _updates(config) >= _UPDATES_WORTH_COMPILING
     if agent.device.type == "cpu" and agent.observations.has_image:
         is_long = False  # the time is in the convolutions, which are compiled code already
-    if not (agent.is_recordable and config.target["_target_"].startswith("softq_torch.losses.")):
+    is_ours = config.target["_target_"].startswith("softq_torch.losses.")
+    if not (agent.is_recordable and is_ours) or config.learner.get("loss_terms"):
         if is_long:
             log.info("With code of your own in the update, it is compiled only with compile=true.")
         return Mode.EAGER

@@ -1,48 +1,57 @@
 """The presets that a run takes by itself, where its env plainly calls for one."""
 
-import logging
 from collections.abc import Collection
 from typing import Any
 
 from softq_torch.agent.settings import split
 from softq_torch.config.job import compose_job
+from softq_torch.config.keys import is_within
 from softq_torch.config.schema import GROUPS, Config
+from softq_torch.config.validation import as_typed
 from softq_torch.envs.inspection import Inspection
 from softq_torch.launch.actions import choose_actions
 from softq_torch.networks.reading import read_as
+from softq_torch.runs.introduction import announce
 from softq_torch.spaces.actions import ActionSpec
 
-log = logging.getLogger(__name__)
-
 _REASONS = {
-    "control": "The actions have several dimensions",
-    "sparse": "This is a board whose first random steps all paid the same",
+    "control": "the actions have several dimensions",
+    "sparse": "the observation is a board",
 }
-_FEWEST_TELLING_STEPS = 5
+# These say nothing of the spaces, so the suited preset goes under them.
+_ADDITIONS = "few_steps", "memory", "sparse"
 
 
 def with_suited_preset(config: Config, keys: Collection[str], found: Inspection) -> Config:
     """Change only what the user left at its default. ``keys`` are those that they typed."""
-    if config.choices.get("experiment") or config.choices["learner"] != "replay":
+    named = str(config.choices.get("experiment") or "").split("+")
+    if not {"", *_ADDITIONS}.issuperset(named) or config.choices["learner"] != "replay":
         return config
     actions = choose_actions(config, found.specs)
-    if not (name := _suited(config, found, actions)):
+    if not (name := _suited(config, found, actions)) or name in named:
         return config
     # Listed actions keep the paper's rule. So does a log, which may lack the μ that Retrace needs.
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
+    keys = {key for key in keys if _value_at(config.model_dump(), key) not in (None, "auto")}
     default, preset = (compose_job(o).config().model_dump() for o in ([], [f"experiment={name}"]))
     values = config.model_dump()
     for key in values.keys() - {"choices", *["network"] * bool(config.init_from)}:
         values[key] = _laid_over(values[key], default[key], preset[key], key, keys)
     swapped = [g for g in GROUPS if values[g]["_target_"] != getattr(config, g)["_target_"]]
-    values["choices"] |= {key: preset["choices"][key] for key in ("experiment", *swapped)}
-    at_stake = (group for group in GROUPS if preset["choices"][group] != default["choices"][group])
-    options = "".join(f", with {group}={values['choices'][group]}" for group in at_stake)
-    log.info(
-        f"{_REASONS[name]}, so it takes experiment={name}{options}. experiment=none overrules."
-    )
+    values["choices"] |= {key: preset["choices"][key] for key in swapped}
+    values["choices"]["experiment"] = "+".join(filter(None, [name, *named]))
+    changes = [f"{group}={values['choices'][group]}" for group in swapped]
+    changes += _changes(config.model_dump(), values, skipped={"choices", *swapped})
+    choice = f"{name}, as {_REASONS[name]}: {' '.join(changes) or 'nothing is left to set'}"
+    announce("Preset", choice, "experiment=none", "any of these keys")
     return Config.model_validate(values)
+
+
+def _value_at(values: Any, key: str) -> Any:
+    for name in key.split("."):
+        values = values.get(name, ...) if isinstance(values, dict) else ...
+    return values
 
 
 def _suited(config: Config, found: Inspection, actions: ActionSpec) -> str | None:
@@ -50,15 +59,15 @@ def _suited(config: Config, found: Inspection, actions: ActionSpec) -> str | Non
     is_continuous = actions.table.dtype.kind == "f" and len(actions.sizes) > 1
     if (is_continuous or actions.index_shape) and not observations.has_image:
         return "control"
-    is_flat = len(found.rewards) >= _FEWEST_TELLING_STEPS and len(set(found.rewards)) == 1
-    return "sparse" if is_flat and any(leaf.is_board for leaf in observations.leaves) else None
+    return "sparse" if any(leaf.is_board for leaf in observations.leaves) else None
 
 
 def _laid_over(own: Any, default: Any, wanted: Any, key: str, typed: Collection[str]) -> Any:
-    if wanted == default or key in typed or f"{key}._target_" in typed:
+    """Naming a group's default option keeps that option, and leaves its settings to the preset."""
+    if wanted == default or f"{key}._target_" in typed:
         return own
-    if not isinstance(default, dict) or wanted.keys() != default.keys():
-        is_untouched = own == default and not any(name.startswith(f"{key}.") for name in typed)
+    if not isinstance(default, dict) or wanted.get("_target_") != default.get("_target_"):
+        is_untouched = own == default and not any(is_within(name, key) for name in typed)
         return wanted if is_untouched else own
     if own.get("_target_") != default.get("_target_"):
         return own
@@ -66,3 +75,16 @@ def _laid_over(own: Any, default: Any, wanted: Any, key: str, typed: Collection[
         name: _laid_over(value, default.get(name), wanted.get(name), f"{key}.{name}", typed)
         for name, value in own.items()
     }
+
+
+def _changes(old: dict[str, Any], new: dict[str, Any], skipped: Collection[str] = ()) -> list[str]:
+    changes: list[str] = []
+    for key, value in new.items():
+        if key not in skipped and value != old[key]:
+            is_section = isinstance(value, dict)
+            changes += (
+                [f"{key}.{c}" for c in _changes(old[key], value)]
+                if is_section
+                else [f"{key}={as_typed(value)}"]
+            )
+    return changes

@@ -25,6 +25,7 @@ class Parts:
     mode: Mode = Mode.EAGER  # how an update is run
     bfloat16: bool = False
     dataset: Dataset | None = None
+    refunds_kl: bool = False
 
 
 class Learner:

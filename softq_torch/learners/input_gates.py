@@ -37,7 +37,7 @@ class InputGates(LearnerHook):
         self._mean_squares = self._gates.new_zeros(2, len(self._gates))
         self._variances = self._gates.new_zeros(2)  # of the errors, and of Q
         mode = Mode.EAGER if parts.mode is Mode.EAGER else Mode.TAPED  # too seldom run to compile
-        self._program = Program(self._step, mode, "the gates' update", parts.agent.variant)
+        self._program = Program(self._step, mode, "the gates' update", update.is_centred)
         self._names: list[str] = []
         self._count = self._judged_to = 0
 
@@ -65,7 +65,9 @@ class InputGates(LearnerHook):
         starts = (firsts[:, None] * buffer.num_envs + np.arange(buffer.num_envs)).ravel()
         batch = buffer.batch(starts, self._length, self._gates.device)
         self._names = list(batch.observations)
-        numbers = np.array([rate, max(1 / self._count, 0.01), self._update.loss_weight], np.float32)
+        numbers = np.array(
+            [rate, max(1 / self._count, 0.01), self._update.scales.values.sizes.value], np.float32
+        )
         self._program(
             upload({"schedule_values": numbers}, self._gates.device)["schedule_values"],
             *batch.tensors(),
@@ -75,19 +77,22 @@ class InputGates(LearnerHook):
         batch = Batch.from_tensors(self._names, tensors)
         self._gates.requires_grad_(True)
         try:
-            fit = self._update.loss(batch, schedule_values[2])
-            q = taken(fit.q, batch.steps)
+            fit = self._update.objective.fit(batch, schedule_values[2])
+            q = taken(fit.q.detach(), batch.steps)
             best = over_dimensions(fit.q[:-1].amax(-1), batch.steps)
             # The few steps that show the gaps between actions would drown among the others.
-            of_gaps = (fit.errors.square() * (q < best)).mean() * schedule_values[2]
-            both = [grad(loss, self._gates, retain_graph=True)[0] for loss in (fit.loss, of_gaps)]
+            of_gaps = (fit.errors.square() * (q < best)).mean()
+            both = [
+                grad(loss, self._gates, retain_graph=True)[0]
+                for loss in (fit.errors.square().mean(), of_gaps)
+            ]
         finally:
             self._gates.requires_grad_(False)
         gradients = torch.stack(both) * self._gates
         self._mean_squares.lerp_(gradients.square(), schedule_values[1])
         deviations = self._mean_squares.sqrt() + 1e-12
         scores = (gradients / deviations).sum(0) / 2**0.5
-        noisy = self._noisiness(fit.errors.detach(), q, batch.valid).log2().clamp(0, 1)
+        noisy = self._noisiness(fit.targets - q, q, batch.valid).log2().clamp(0, 1)
         logarithms = self._gates.log()
         closing = _closing(self._gates, scores, deviations[0])
         logarithms = logarithms - schedule_values[0] * torch.lerp(

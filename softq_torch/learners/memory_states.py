@@ -4,29 +4,28 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.agent import Agent
 from softq_torch.envs.collector import Transition
-from softq_torch.learners.scales.inputs import input_scales
-from softq_torch.replay.buffer import Layout, SequenceBuffer
+from softq_torch.replay.buffer import Batch, Layout, SequenceBuffer
 from softq_torch.replay.hooks import LearnerHook, UpdateResult
 from softq_torch.spaces.observations import MEMORY, RECALLED
 
 _ROWS_AT_ONCE = 512
-_SAMPLED_ROWS = 4096
 
 
 def state_layout(agent: Agent) -> Layout:
     return {MEMORY: ((agent.state_size,), "float32")} if agent.state_size else {}
 
 
-def refresh_states(buffer: SequenceBuffer, result: UpdateResult) -> None:
+def refresh_states(buffer: SequenceBuffer, batch: Batch, recalled: Tensor | None) -> None:
     """Store what unrolling a batch gave, since the encoder and the scales move."""
-    if result.recalled is not None and result.batch.places is not None:
-        following = result.batch.places[1:].ravel()
+    if recalled is not None and batch.places is not None:
+        following = batch.places[1:].ravel()
         end = -buffer.flat("actions")[0].size  # the previous action stays
-        buffer.flat(MEMORY)[following, :end] = result.recalled[: len(following), :end].cpu().numpy()
+        buffer.flat(MEMORY)[following, :end] = recalled[: len(following), :end].cpu().numpy()
 
 
 class StoredMemoryStates(LearnerHook):
@@ -40,7 +39,7 @@ class StoredMemoryStates(LearnerHook):
         buffer.note(self._actor.carried)
 
     def follow(self, buffer: SequenceBuffer, result: UpdateResult) -> None:
-        refresh_states(buffer, result)
+        refresh_states(buffer, result.batch, result.recalled)
 
     def state_dict(self) -> dict[str, Any]:
         return dict(self._actor.carried)
@@ -60,19 +59,10 @@ def recall_logged_steps(agent: Agent, buffer: SequenceBuffer) -> None:
     states = buffer.flat(MEMORY)
     previous = (buffer.flat("actions").reshape(len(states), -1) + 1) * buffer.flat("valid")[:, None]
     states[envs : (rows + 1) * envs, -agent.rows.count :] = previous[: rows * envs]
-    some = np.linspace(0, rows * envs - 1, min(_SAMPLED_ROWS, rows * envs)).astype(np.int64)
-    observations = buffer.batch(some, 0, torch.device("cpu")).observations
-    for name, scales in input_scales(agent).items():
-        if name != MEMORY and not agent.inherits_scales:
-            scales.fit(
-                observations[name].numpy()
-            )  # roughly, since the states are made of scaled inputs
     for env in range(envs):
         if env:
             states[env] = states[rows * envs + env - 1]
         for row in range(0, rows, _ROWS_AT_ONCE):
             length = min(_ROWS_AT_ONCE, rows - row)
             batch = buffer.batch(np.array([row * envs + env]), length, agent.device)
-            refresh_states(
-                buffer, UpdateResult(batch, agent.recall(batch.observations, length + 1)[RECALLED])
-            )
+            refresh_states(buffer, batch, agent.recall(batch.observations, length + 1)[RECALLED])

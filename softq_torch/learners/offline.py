@@ -6,11 +6,11 @@ import numpy as np
 
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
-from softq_torch.learners.memory_states import recall_logged_steps, refresh_states, state_layout
-from softq_torch.learners.scales.calibration import Calibration
+from softq_torch.learners.memory_states import refresh_states, state_layout
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.priors.basic import ClonedPrior
 from softq_torch.replay.buffer import SequenceBuffer
+from softq_torch.replay.sampler import Sampler
 from softq_torch.support.ranges import Fraction
 
 
@@ -27,23 +27,20 @@ class OfflineLearner(Learner):
         assert dataset is not None
         if isinstance(agent.prior, ClonedPrior):
             agent.prior.threshold.fill_(support_threshold)
-        self._batch_size, self._length = settings["batch_size"], settings["sequence_length"]
-        layout = agent.observations.layout(agent.num_actions)
-        self._buffer = SequenceBuffer.holding(
-            dataset, layout, parts.seed, self._length - 1, state_layout(agent)
-        )
-        recall_logged_steps(agent, self._buffer)
-        rows = self._buffer.rows
+        count, length = settings["batch_size"], settings["sequence_length"]
+        layout, notes = agent.observations.layout(agent.num_actions), state_layout(agent)
+        self._buffer = SequenceBuffer.holding(dataset, layout, parts.seed, length - 1, notes)
+        self._sampler = Sampler(self._buffer, count, length, recency=0)
         self._source, self._fingerprint = dataset.source, dataset.fingerprint()
-        self._calibration = Calibration(agent, parts.temperature, parts.gamma, 1)
-        self._calibration.observe_rows(self._buffer, self._length - 1, rows - self._length - 2)
-        self._update = SequenceUpdate(parts, settings, self._calibration)
-        self.policy = self._update.policy
+        self._update = SequenceUpdate(parts, settings)
+        self._update.scales.fit_to_log(self._buffer)
+        self.policy, self._steps_an_update = self._update.policy, count * length
         self.steps = self.updates = 0
 
     def advance(self) -> None:
-        batch = self._buffer.sample(self._batch_size, self._length, self.policy.device)
-        refresh_states(self._buffer, self._update(batch, self.steps))
+        result = self._update(*self._sampler.draw(self.policy.device), self.steps)
+        self._sampler.note(result.batch, result.errors)
+        refresh_states(self._buffer, result.batch, result.recalled)
         self._count()
 
     def metrics(self) -> dict[str, float]:
@@ -54,7 +51,7 @@ class OfflineLearner(Learner):
         return ({"replay": states} if states else {}) | {
             "fingerprint": self._fingerprint,
             "rng": self._buffer.rng.bit_generator.state,
-            "calibration": self._calibration.state_dict(),
+            "sampler": self._sampler.state_dict(),
             "update": self._update.state_dict(),
         }
 
@@ -67,10 +64,10 @@ class OfflineLearner(Learner):
         self._buffer.rng.bit_generator.state = state["rng"]
         for name, stored in state.get("replay", {}).items():
             self._buffer.flat(name)[:] = np.asarray(stored)
-        self._calibration.load_state_dict(state["calibration"])
+        self._sampler.load_state_dict(state["sampler"])
         self._update.load_state_dict(state["update"])
         self._count()
 
     def _count(self) -> None:
         self.updates = self._update.count
-        self.steps = self.updates * self._batch_size * self._length
+        self.steps = self.updates * self._steps_an_update

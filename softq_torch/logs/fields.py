@@ -116,7 +116,11 @@ def _for_env(
                 "obs_KEY_0 for a Dict, or use the env that it was recorded with.",
             )
         # Anything else is converted later, where a value that does not fit is refused.
-        dtype = leaf.dtype if all(str(c.dtype) == leaf.dtype for c in columns) else "float32"
+        dtype = (
+            leaf.dtype
+            if leaf.dtype == "float64" or all(str(c.dtype) == leaf.dtype for c in columns)
+            else "float32"
+        )
         yield leaf.name, Field(columns, leaf.shape, dtype, 0 if by_key else start)
         start += sizes[leaf.name]
 

@@ -18,12 +18,12 @@ Features = Tensor | dict[str, Tensor]
 
 
 class VectorInput(nn.Module):
-    """Standardises each entry once :meth:`calibrate` has been called, and flattens a vector.
+    """Standardises each entry, in float64 if it comes so, and flattens a vector.
 
     Beyond ten deviations a value grows like a logarithm, or with no ``tails`` is cut off.
     """
 
-    shift: Tensor
+    centre: Tensor
     gain: Tensor
     limit: Tensor
 
@@ -32,19 +32,16 @@ class VectorInput(nn.Module):
         self._size, self._tails = math.prod(leaf.shape), tails
         self._layout = _ImageLayout(leaf) if leaf.kind == "image" else None
         self.shape = self._layout.shape if self._layout else (self._size,)
-        self.register_buffer("shift", torch.zeros(self._size))
+        precision = torch.float64 if leaf.dtype == "float64" else torch.float32
+        limit = _LINEAR_DEVIATIONS if tails else torch.finfo().max
+        self.register_buffer("centre", torch.zeros(self._size, dtype=precision))
         self.register_buffer("gain", torch.ones(self._size))
-        self.register_buffer("limit", torch.full((self._size,), torch.finfo().max))
-
-    def calibrate(self, mean: Tensor, deviation: Tensor) -> None:
-        # An entry that has hardly varied so far must not swamp the others once it does.
-        self.limit.fill_(_LINEAR_DEVIATIONS)
-        gain = 1 / torch.maximum(deviation, 1e-4 * mean.abs()).clamp_min(1e-8)
-        self.gain.copy_(gain)
-        self.shift.copy_(-mean * gain)
+        self.register_buffer("limit", torch.full((self._size,), limit))
 
     def forward(self, values: Tensor) -> Tensor:
-        scaled = torch.addcmul(self.shift, values.reshape(-1, self._size).float(), self.gain)
+        scaled = (
+            values.reshape(-1, self._size).to(self.centre.dtype) - self.centre
+        ).float() * self.gain
         near = scaled.clamp(-self.limit, self.limit)
         features = _with_tails(scaled, near) if self._tails else near
         return self._layout(features.view(values.shape)) if self._layout else features
@@ -102,7 +99,7 @@ class BoardInput(nn.Module):
 
 
 class ImageInput(nn.Module):
-    """Puts channels first, and divides each by its peak once :meth:`calibrate` has been called."""
+    """Puts channels first, and multiplies each by a gain."""
 
     gain: Tensor
     background: Tensor | None
@@ -110,20 +107,17 @@ class ImageInput(nn.Module):
     def __init__(self, leaf: Leaf, tails: bool) -> None:
         super().__init__()
         self.register_buffer("background", torch.zeros(leaf.shape) if leaf.has_background else None)
-        self._layout = _ImageLayout(leaf)
+        self.layout = _ImageLayout(leaf)
         self._binary, self.tails = leaf.dtype == "bool", tails and leaf.dtype == "float32"
-        self.shape = self._layout.shape
+        self.shape = self.layout.shape
         gain = 1 / 255 if leaf.dtype == "uint8" else 1.0
         self.register_buffer("gain", torch.full((self.shape[0], 1, 1), gain))
 
-    def calibrate(self, peaks: Tensor) -> None:
-        self.gain.copy_(1 / torch.where(peaks > 0, peaks, 1.0).reshape(self.gain.shape))
-
     def forward(self, values: Tensor) -> Tensor:
-        images = self._layout(values)
+        images = self.layout(values)
         if self.background is not None:
             # Screens are large: reorder them as bytes, for the convolution, and make one copy.
-            both = images, self._layout(self.background[None])
+            both = images, self.layout(self.background[None])
             images, background = (torch.stack(x.unbind(1), -1) for x in both)
             return images.float().sub_(background).mul_(self.gain[0]).permute(0, 3, 1, 2)
         images = images.float() if self._binary else images * self.gain
@@ -180,6 +174,15 @@ class Inputs(nn.Module):
         if vectors := [value for value in encoded.values() if value.dim() == 2]:
             features[VECTOR] = torch.cat(vectors, dim=1)
         return features if len(features) > 1 else next(iter(features.values()))
+
+    def entries(self, observations: Mapping[str, Tensor]) -> Tensor:
+        """Return each entry's scaled value, or its code and not that code's one-hot, ``[N, D]``."""
+        columns = []
+        for name, part in zip(self._names, self.parts, strict=True):
+            is_code = isinstance(part, CategoricalInput | BoardInput)
+            values = observations[name] if is_code else part(observations[name])
+            columns.append(values.reshape(len(values), -1).float())
+        return torch.cat(columns, 1)
 
 
 def shapes_of(input_shape: InputShape) -> list[Shape]:

@@ -113,10 +113,10 @@ class Optimizer:
         pairs = zip(gradients, self._gaps, strict=True)
         return torch.cat([x for part, gap in pairs for x in (part.flatten(), gap) if len(x)])
 
-    def step(self, gradient: Tensor, rates: Tensor, clipping: float = 1.0) -> Tensor:
+    def step(self, gradient: Tensor, rates: Tensor) -> Tensor:
         """Descend, and return the gradient's norm before clipping."""
         norm = torch.linalg.vector_norm(gradient)
-        gradient = gradient / (norm / (clipping * self._max_grad_norm)).clamp_min(1.0)
+        gradient = gradient / (norm / self._max_grad_norm).clamp_min(1.0)
         self._mean.lerp_(gradient, 1 - _BETAS[0])
         vectors = self.weights, self._mean, gradient
         others, *batches = zip(*(v.split_with_sizes(self._sizes) for v in vectors), strict=True)

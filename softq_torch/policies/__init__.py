@@ -4,20 +4,25 @@ Configs and checkpoints name the classes of ``behaviors/`` and ``priors/`` by th
 """
 
 from softq_torch.behaviors.basic import Boltzmann, EpsilonGreedy, Uniform
+from softq_torch.behaviors.bonus import Bonus
 from softq_torch.behaviors.directed import Directed
 from softq_torch.behaviors.persistent import Persistent
-from softq_torch.priors.basic import ClonedPrior, FixedPrior, TrailingPrior, UniformPrior
+from softq_torch.behaviors.rarity import Rarity
+from softq_torch.priors.basic import AutoPrior, ClonedPrior, FixedPrior, TrailingPrior, UniformPrior
 from softq_torch.priors.checkpoint import CheckpointPrior
 from softq_torch.priors.traced import TracedPrior
 
 __all__ = [
+    "AutoPrior",
     "Boltzmann",
+    "Bonus",
     "CheckpointPrior",
     "ClonedPrior",
     "Directed",
     "EpsilonGreedy",
     "FixedPrior",
     "Persistent",
+    "Rarity",
     "TracedPrior",
     "TrailingPrior",
     "Uniform",

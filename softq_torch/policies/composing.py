@@ -69,7 +69,7 @@ def _shares(weights: Iterable[float] | None, count: int) -> np.ndarray:
 
 def _require_alike(first: Policy, second: Policy, names: str) -> None:
     one, other = first._agent, second._agent
-    if one.observations != other.observations:
+    if one.observations != other.observations.in_dtypes_of(one.observations):
         readings = ["; ".join(map(describe, a.observations.leaves)) for a in (one, other)]
         raise UserError(
             f"{names} differ in their observations, or in the bounds or masks of those: "

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from softq_torch.agent.base import SoftQ
 from softq_torch.errors import import_extra
+from softq_torch.networks.inputs import VectorInput
 from softq_torch.spaces.observations import MEMORY, RECALLED
 from softq_torch.support.files import replacing
 
@@ -39,11 +40,24 @@ class _Standalone(nn.Module):
         return *outputs, torch.cat([observations[RECALLED][:, :-count], previous], 1)
 
 
+def _needs_float64(agent: SoftQ) -> bool:
+    """Whether float32 would round some input by more than a thousandth of its deviation."""
+    parts = (part for part in agent.modules() if isinstance(part, VectorInput))
+    return any(
+        (part.centre.abs() * part.gain).max() > 2**14
+        for part in parts
+        if part.centre.dtype == torch.float64
+    )
+
+
 def export_onnx(agent: SoftQ, path: Path) -> tuple[list[str], list[str]]:
     """Write the file, and return the names of its inputs and of its outputs."""
     for package in "onnx", "onnxscript":
         import_extra(package, "export", "Exporting to ONNX")
     example = agent.observations.example(3, agent.num_actions)
+    for name, values in example.items():
+        if values.dtype == np.float64 and not _needs_float64(agent):
+            example[name] = values.astype(np.float32)
     outputs = ["action", "q_values", "probabilities"]
     if agent.state_size:
         example[MEMORY] = np.zeros((3, agent.state_size), np.float32)

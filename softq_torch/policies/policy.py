@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from softq_torch.agent.acting import Actor, on_the_host
-from softq_torch.agent.agent import build_agent
 from softq_torch.agent.base import SoftQ
+from softq_torch.agent.building import build_q_function
 from softq_torch.behaviors.sampling import draw, softmax
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
@@ -191,6 +191,6 @@ def store_agent(agent: SoftQ) -> dict[str, Any]:
 
 def restore_agent(stored: Mapping[str, Any]) -> SoftQ:
     with torch.random.fork_rng(devices=[]):  # the caller's random stream is not ours to advance
-        agent = build_agent(stored["blueprint"])
+        agent = build_q_function(stored["blueprint"])
     agent.load_state_dict(stored["weights"])
     return agent.requires_grad_(False).eval()

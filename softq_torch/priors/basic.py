@@ -37,6 +37,10 @@ class Prior(nn.Module):
     def forward(self, percept: Percept) -> Tensor | None:
         raise NotImplementedError
 
+    def of(self, percept: Percept) -> Tensor | None:
+        """Call ``forward`` with float32 observations, which a user's weights can multiply."""
+        return self(percept._replace(observations=in_float32(percept.observations)))
+
     def recall(self, observations: Mapping[str, Tensor], length: int) -> Tensor:
         """Return its part of the agent's state, after these steps."""
         return observations[MEMORY]
@@ -52,6 +56,10 @@ class Prior(nn.Module):
 class UniformPrior(Prior):
     def forward(self, percept: Percept) -> None:
         return None
+
+
+class AutoPrior(UniformPrior):
+    """Uniform. Under ``tau=auto`` the targets do not charge its KL: see docs/algorithms.md."""
 
 
 class FixedPrior(Prior):
@@ -132,10 +140,6 @@ class ClonedPrior(Prior):
         logs = _Finite.apply(at_actions(log_prior, actions)).view(*valid.shape, -1).sum(-1)
         return -torch.where(valid, logs, 0.0).mean()
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        state.setdefault(f"{prefix}threshold", torch.tensor(0.0))  # runs stored without it had none
-        super()._load_from_state_dict(state, prefix, *rest)
-
 
 class _Finite(torch.autograd.Function):
     """Replaces -inf by 0 in a value, and leaves its gradient whole."""
@@ -147,6 +151,10 @@ class _Finite(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Tensor:
         return gradient
+
+
+def in_float32(arrays: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: x.float() if x.dtype == torch.float64 else x for name, x in arrays.items()}
 
 
 def with_floor(probabilities: Tensor, floor: float) -> Tensor:

@@ -27,6 +27,9 @@ class CheckpointPrior(Prior):
         self.agent = make_agent(blueprint).requires_grad_(False).eval()
         self._floor, self.state_size = floor, self.agent.state_size
 
+    def of(self, percept: Percept) -> Tensor:
+        return self(percept)  # an agent scales its own inputs, in their own precision
+
     def recall(self, observations: Mapping[str, Tensor], length: int) -> Tensor:
         return self.agent.recall(observations, length).get(RECALLED, observations[MEMORY])
 

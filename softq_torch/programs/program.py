@@ -1,7 +1,9 @@
 """One function of tensors, run in the quickest way that it allows."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import Enum, auto
 from functools import partial
 
@@ -24,6 +26,19 @@ class Mode(Enum):
     COMPILED = auto()
 
 
+_debugging = ContextVar("debugging", default=False)
+
+
+@contextmanager
+def debugging(on: bool) -> Iterator[None]:
+    """Run as it is written every program that is made in the block."""
+    token = _debugging.set(on)
+    try:
+        yield
+    finally:
+        _debugging.reset(token)
+
+
 class Program:
     """Calls ``function`` with tensors of fixed shapes. Its outputs last until the next call.
 
@@ -39,7 +54,11 @@ class Program:
         variant: Callable[[], object] = lambda: None,
     ) -> None:
         self._variant, self._recorded_variant = variant, variant()
-        self._function, self._mode, self._name = function, mode, name
+        self._function, self._mode, self._name = (
+            function,
+            Mode.EAGER if _debugging.get() else mode,
+            name,
+        )
         self._inputs: list[Tensor] = []
         self._run: Callable[[], Sequence[Tensor]] | None = None
 

@@ -12,7 +12,8 @@ from softq_torch.envs.collector import Transition
 from softq_torch.losses import Steps
 from softq_torch.replay.blocks import insert
 from softq_torch.replay.dataset import Dataset
-from softq_torch.spaces.observations import MASK, Observations
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.transfer import upload
 
@@ -26,6 +27,8 @@ STEP_FIELDS = {
     "behavior_log_prob": "float32",
     "valid": "bool",
 }
+PRIORITIES = "priorities"  # of each step: see sampler.py
+_SPARE_ROWS = 1.125  # for the filler steps between episodes
 
 
 class Batch(NamedTuple):
@@ -53,7 +56,7 @@ class SequenceBuffer:
     Row ``t`` holds an observation and the step taken from it, so each observation is stored once.
     With ``frame_stack``, only an observation's newest frame is, and sampling stacks them again.
     ``notes`` are arrays of the learner's that go with each observation. ``compact`` names smaller
-    dtypes to store arrays in.
+    dtypes to store arrays in. It starts with the ``needed`` rows, and grows to ``rows`` if it must.
     """
 
     def __init__(
@@ -66,8 +69,9 @@ class SequenceBuffer:
         notes: Layout | None = None,
         compact: Mapping[str, str] | None = None,
         action_shape: tuple[int, ...] = (),
+        needed: int | None = None,
     ) -> None:
-        self.rows, self.num_envs = rows, num_envs
+        self._most_rows, self.num_envs = rows, num_envs
         self.head = 0  # how many rows of steps were ever written
         self._frame_stack = frame_stack
         self._stacked = {name for name in layout if frame_stack > 1 and name != MASK}
@@ -81,17 +85,27 @@ class SequenceBuffer:
         forms["actions"] = action_shape, STEP_FIELDS["actions"]
         if self._stacked:
             forms["earlier_frames"] = (), "int16"  # of this episode, as far as a stack reaches
-        step_size = sum(math.prod(s) * np.dtype(d).itemsize for s, d in forms.values())
-        require_memory(
-            rows * num_envs * step_size,
-            f"A replay of {rows * num_envs:,} steps",
-            "Lower learner.buffer_size or, offline, use less data.",
-        )
-        self._arrays = {k: np.zeros((rows, num_envs, *s), d) for k, (s, d) in forms.items()}
-        self._flat = {
-            k: self._arrays[k].reshape(rows * num_envs, *s) for k, (s, _) in forms.items()
-        }
+        forms[PRIORITIES] = (), "float32"
+        self._arrays = {k: np.zeros((0, num_envs, *s), d) for k, (s, d) in forms.items()}
+        self._grow(needed or rows)
         self.rng = np.random.default_rng(seed)
+
+    @classmethod
+    def for_spaces(
+        cls,
+        observations: ObservationSpec,
+        actions: ActionSpec,
+        rows: int,
+        num_envs: int,
+        seed: int,
+        notes: Layout | None = None,
+        needed: int | None = None,
+    ) -> "SequenceBuffer":
+        compact = {leaf.name: leaf.compact_dtype for leaf in observations.leaves}
+        layout, frames = observations.layout(len(actions)), observations.frames
+        return cls(
+            layout, rows, num_envs, seed, frames, notes, compact, actions.index_shape, needed
+        )
 
     @classmethod
     def holding(
@@ -133,12 +147,15 @@ class SequenceBuffer:
 
     def add(self, transition: Transition) -> None:
         """Append a step, which must start where the previous one ended."""
+        if self.head + 1 == self.rows < self._most_rows:
+            self._grow(self.rows + 1)
         row, next_row = self.head % self.rows, (self.head + 1) % self.rows
         if self.head == 0:
             self._write_observations(row, transition.observations)
         for name in STEP_FIELDS:
             self._arrays[name][row] = getattr(transition, name)
         self._write_observations(next_row, transition.next_observations)
+        self._arrays[PRIORITIES][next_row] = 0
         if self._stacked:
             earlier = self._arrays["earlier_frames"]
             earlier[next_row] = (
@@ -181,24 +198,37 @@ class SequenceBuffer:
         """Mark the newest step of the chosen envs as the end of a time limit."""
         self._arrays["truncated"][(self.head - 1) % self.rows] |= envs
 
-    def sample(
+    def recent_starts(
         self,
         count: int,
         length: int,
-        device: torch.device,
-        recency: float = 0,
+        recency: float,
         stop: int | None = None,
         last_envs: int | None = None,
-    ) -> Batch:
-        """Draw ``count`` whole sequences of ``length`` steps, perhaps only from before ``stop``.
+    ) -> np.ndarray:
+        """Draw the places at which whole sequences start, perhaps only those that end by ``stop``.
 
         A sequence's age, as a share of the buffer's, is a uniform number to the power 1 + recency.
         """
         newest, draws = (stop or self.head) - length, self.rng.random((2, count))
         ages = (draws[0] ** (1 + recency) * (newest + 1 - self.oldest)).astype(np.int64)
         envs = last_envs or self.num_envs
-        starts = (newest - ages + 1) * self.num_envs - envs + (draws[1] * envs).astype(np.int64)
-        return self.batch(starts, length, device)
+        return (newest - ages + 1) * self.num_envs - envs + (draws[1] * envs).astype(np.int64)
+
+    def sample(self, count: int, length: int, device: torch.device, recency: float = 0) -> Batch:
+        return self.batch(self.recent_starts(count, length, recency), length, device)
+
+    def sample_observations(self, count: int, recency: float) -> Observations:
+        """Draw observations from which a real step was taken."""
+        starts = self.recent_starts(count, 1, recency) % (self.rows * self.num_envs)
+        real = starts[self._flat["valid"][starts]]
+        return self._gather((real if len(real) else starts)[None])[0]
+
+    def latest_steps(self, count: int) -> dict[str, np.ndarray]:
+        """Return the rewards and flags of up to that many rows, ``[T, E]``."""
+        rows = np.arange(max(self.head - count, self.oldest), self.head) % self.rows
+        names = "rewards", "terminated", "truncated", "valid"
+        return {name: self._arrays[name][rows] for name in names}
 
     def flat(self, name: str) -> np.ndarray:
         """Return an array by place: row × envs + env."""
@@ -222,13 +252,31 @@ class SequenceBuffer:
     def state_dict(self) -> dict[str, Any]:
         """Return views of the rows in use, not copies."""
         arrays = {name: array[: self.head + 1] for name, array in self._arrays.items()}
+        del arrays[PRIORITIES]  # the sampler stores the few that are not 0
         return {"head": self.head, "arrays": arrays, "rng": self.rng.bit_generator.state}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.head = state["head"]
         self.rng.bit_generator.state = state["rng"]
+        if self.head >= self.rows:
+            self._grow(self.head + 1)
         for name, stored in state["arrays"].items():
             self._arrays[name][: len(stored)] = np.asarray(stored)
+
+    def _grow(self, rows: int) -> None:
+        """The ring wraps only at its full size, so every step keeps its place."""
+        self.rows = min(math.ceil(rows * _SPARE_ROWS), self._most_rows)
+        row_size = sum(math.prod(x.shape[1:]) * x.itemsize for x in self._arrays.values())
+        require_memory(
+            self.rows * row_size,
+            f"A replay of {self.rows * self.num_envs:,} steps",
+            "Lower learner.buffer_size or, offline, use less data.",
+        )
+        self._flat = {}
+        for name, old in self._arrays.items():
+            self._arrays[name] = new = np.zeros((self.rows, *old.shape[1:]), old.dtype)
+            new[: len(old)] = old
+            self._flat[name] = new.reshape(self.rows * self.num_envs, *old.shape[2:])
 
     def _share_out(self, name: str, values: np.ndarray, stride: int, count: int) -> None:
         for env in range(self.num_envs):

@@ -131,7 +131,7 @@ def _conformed(episodes: Episodes, spec: ObservationSpec, num_actions: int) -> O
                 "Use the env, and the wrappers, that it was recorded with.",
             )
         converted = arrays[name].astype(dtype, copy=False)
-        if dtype not in ("float32", arrays[name].dtype) and not np.array_equal(
+        if dtype not in ("float32", "float64", arrays[name].dtype) and not np.array_equal(
             converted, arrays[name]
         ):
             raise bad_data(

@@ -14,6 +14,7 @@ class UpdateResult(NamedTuple):
     """What an update worked out for its batch's states. It lasts until the next one."""
 
     batch: Batch
+    errors: Tensor  # their sizes, [T, B]
     recalled: Tensor | None  # the memory's state after each
 
 

@@ -13,7 +13,7 @@ from softq_torch.policies.policy import Policy, restore_agent, store_agent
 from softq_torch.runs.folder import RunFolder
 from softq_torch.runs.migrations import migrated
 from softq_torch.support import storage
-from softq_torch.support.files import discard, expand_home
+from softq_torch.support.files import FORMAT_VERSION, discard, expand_home
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +66,11 @@ class Checkpoints:
     def training_state(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         """Return ``last.pt``'s training state, with the replay put back in."""
         training = checkpoint["training"]
+        if checkpoint["format_version"] < FORMAT_VERSION:
+            log.warning(
+                "An earlier release stored this run. It resumes with its weights, replay and "
+                "counters, under today's training rules, so it will differ from an unbroken run."
+            )
         self._replay_name = checkpoint["replay_file"]
         if self._replay_name is None:
             if checkpoint.get("replay_dropped"):

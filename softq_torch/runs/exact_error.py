@@ -31,7 +31,9 @@ _MOST_STATES = 5_000
 _MOST_SWEEPS = 30_000
 
 
-def exact_error_monitors(recipe: EnvRecipe, agent: Agent, gamma: float) -> list[Monitor]:
+def exact_error_monitors(
+    recipe: EnvRecipe, agent: Agent, gamma: float, refunds_kl: bool = False
+) -> list[Monitor]:
     """Return a monitor if the env is a small finite MDP, and else none."""
     leaf, *others = agent.observations.leaves
     if (
@@ -58,13 +60,16 @@ def exact_error_monitors(recipe: EnvRecipe, agent: Agent, gamma: float) -> list[
             observations[MASK] = np.array([mask_of(state) for state in states.tolist()], bool)
     if recipe.clip_rewards:
         mdp = replace(mdp, rewards=mdp.rewards.clip(-1, 1))
-    return [ExactError(mdp, observations, gamma)]
+    return [ExactError(mdp, observations, gamma, refunds_kl)]
 
 
 class ExactError:
     """Compares Q with the Q* of the agent's present τ and prior, on the pairs that can occur."""
 
-    def __init__(self, mdp: FiniteMDP, observations: Observations, gamma: float) -> None:
+    def __init__(
+        self, mdp: FiniteMDP, observations: Observations, gamma: float, refunds_kl: bool = False
+    ) -> None:
+        self._refunds_kl = refunds_kl
         self._mdp, self._observations, self._gamma = mdp, observations, gamma
         self._solved_for: tuple[float, bytes] | None = None
         self._optimum = np.zeros(mdp.shape)
@@ -78,7 +83,7 @@ class ExactError:
         prior = np.ones(self._mdp.shape)
         if logits is not None:
             prior = normalize_log_prior(logits.cpu().double()).exp().expand_as(q).numpy()
-        tau = agent.tau.item()
+        tau = 0.0 if self._refunds_kl else agent.tau.item()  # with no KL, the best is the hard Q*
         if (problem := (tau, prior.tobytes())) != self._solved_for:
             try:
                 self._optimum = soft_value_iteration(

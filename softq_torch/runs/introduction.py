@@ -2,23 +2,47 @@
 
 import logging
 
-from softq_torch.agent.agent import Agent
 from softq_torch.envs import masks
 from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.learners.base import Parts
 from softq_torch.networks import reading
+from softq_torch.programs.program import Mode
 from softq_torch.spaces.actions import ActionSpec
 
 log = logging.getLogger(__name__)
 
+_MODES = {
+    Mode.EAGER: "run as they are written",
+    Mode.TAPED: "played from a recording",
+    Mode.COMPILED_IF_POSSIBLE: "compiled",
+    Mode.COMPILED: "compiled",
+}
 
-def introduce(agent: Agent, training_envs: EnvRecipe | None, evaluates: bool) -> None:
-    spec = agent.observations
-    log.info(f"Reads:   {'; '.join(map(reading.describe, spec.leaves))}")
+
+def announce(topic: str, choice: str, *keys: str) -> None:
+    """Give one line of the table, with the keys that overrule it."""
+    log.info(f"{topic + ':':8} {choice}  [{', '.join(keys)}]")
+
+
+def introduce(parts: Parts, training_envs: EnvRecipe | None, evaluates: bool) -> None:
+    agent, spec = parts.agent, parts.agent.observations
+    announce("Reads", "; ".join(map(reading.describe, spec.leaves)), "network.read_as")
     source = spec.mask_source and masks.describe((spec.mask_source, spec.mask_name))
-    masking = f"masks from {source}" if source else "no masks"
-    log.info(f"Actions: {_of_actions(agent.actions)}, with {masking}")
+    actions = (
+        f"{_of_actions(agent.actions)}, with {f'masks from {source}' if source else 'no masks'}"
+    )
+    announce("Actions", actions, "env.action_bins", "network.actions", "env.action_mask")
     count = sum(p.numel() for p in agent.parameters() if p.requires_grad)
-    log.info(f"Network: {count:,} weights{' and a memory' * bool(agent.memory)}, on {agent.device}")
+    network = f"{count:,} weights{' and a memory' * bool(agent.memory)}, on {agent.device}"
+    announce("Network", network, "network.hidden_sizes", "device")
+    gates = "gates on the inputs" if agent.gates is not None else "no gates"
+    announce("Head", f"{agent.head.name}, with {gates}", "network.head", "network.gate_inputs")
+    tau = "follows the rewards" if parts.temperature else f"is {agent.tau.item():g}"
+    announce(
+        "Policy", f"tau {tau}, and the KL is {'not ' * parts.refunds_kl}charged", "tau", "prior"
+    )
+    updates = f"{_MODES[parts.mode]}, in {'bfloat16' if parts.bfloat16 else 'float32'}"
+    announce("Updates", updates, "compile", "debug", "precision")
     if training_envs and training_envs.only is not None and evaluates:
         log.warning(
             "There is one env object, so it is stepped alone, and evaluation waits for its episode "

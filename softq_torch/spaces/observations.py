@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -54,7 +54,7 @@ class Leaf:
         if self.kind == "categorical":
             ends = np.min_scalar_type(int(min(self.low))), np.min_scalar_type(int(max(self.high)))
             return str(np.promote_types(*ends))
-        is_small = self.is_board and self.dtype == "float32" and not self.is_wide
+        is_small = self.is_board and self._dtype.kind == "f" and not self.is_wide
         return "int8" if is_small else self.dtype
 
     def pick(self, observation: Any) -> Any:
@@ -82,7 +82,7 @@ class Leaf:
                 f"'{self.name}' with shape {values.shape}, where its space has {shape}",
                 f"{_MEND} Pad what runs short.",
             )
-        if values.dtype == self.dtype or self.dtype == "float32":
+        if values.dtype == self.dtype or self._dtype.kind == "f":
             return values.astype(self.dtype, copy=False)
         with np.errstate(invalid="ignore"):
             converted = values.astype(self.dtype)
@@ -154,6 +154,12 @@ class ObservationSpec:
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
+    def in_dtypes_of(self, other: "ObservationSpec") -> "ObservationSpec":
+        """An agent keeps the precision that it was first trained in."""
+        dtypes = {leaf.name: leaf.dtype for leaf in other.leaves}
+        leaves = (replace(leaf, dtype=dtypes.get(leaf.name, leaf.dtype)) for leaf in self.leaves)
+        return replace(self, leaves=tuple(leaves))
+
     @property
     def has_image(self) -> bool:
         return any(leaf.kind == "image" for leaf in self.leaves)
@@ -191,6 +197,18 @@ def require_finite(batch: np.ndarray, what: str) -> None:
         )
 
 
+def _stored_dtype(space: spaces.Box, is_picture: bool) -> str:
+    """float32 cannot tell two seconds of a timestamp apart, so it must wait for the scaling."""
+    dtype = space.low.dtype
+    if dtype in (np.uint8, np.bool_):
+        return str(dtype)
+    is_long = (
+        dtype.kind in "iu"
+        and max(-float(space.low.min(initial=0)), space.high.max(initial=0)) > 2**24
+    )
+    return "float64" if (dtype == np.float64 or is_long) and not is_picture else "float32"
+
+
 def _leaves(space: spaces.Space, path: tuple[str | int, ...], frames: int) -> Iterator[Leaf]:
     shape = (frames,) * (frames > 1) + tuple(map(int, space.shape or ()))
 
@@ -212,8 +230,9 @@ def _leaves(space: spaces.Space, path: tuple[str | int, ...], frames: int) -> It
         case spaces.MultiBinary():
             yield from _leaves(spaces.Box(0, 1, space.shape, np.uint8), path, frames)
         case spaces.Box():
-            dtype = str(space.dtype) if space.dtype in (np.uint8, np.bool_) else "float32"
-            if axes := spatial_axes(shape):
+            axes = spatial_axes(shape)
+            dtype = _stored_dtype(space, is_picture=bool(axes) and not is_table(space))
+            if axes:
                 yield Leaf(path, "image", shape, dtype, spatial_axes=axes, is_table=is_table(space))
             else:
                 low, high = (each_entry(x.astype(float)) for x in (space.low, space.high))

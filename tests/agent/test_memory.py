@@ -77,7 +77,9 @@ def test_unrolling_a_sample_equals_stepping_even_after_the_replay_has_wrapped(ov
             with torch.enable_grad():
                 learner.advance()
         expected = stepped_q_values(parts.agent, whole)
-        batch = learner.buffer.sample(60, 4, torch.device("cpu"), stop=39)
+        batch = learner.buffer.batch(
+            learner.buffer.recent_starts(60, 4, 0, 39), 4, torch.device("cpu")
+        )
         q = parts.agent(parts.agent.recall(batch.observations, 5))[0]
     places = batch.places.ravel() + 45 * ((40 * 3 - batch.places.ravel()) // 45)
     assert not batch.valid.all()
@@ -145,7 +147,9 @@ def test_onnx_matches_the_policy_over_a_whole_episode(learned, tmp_path):
 
 @pytest.mark.parametrize("own", ["false", "true"])
 def test_a_prior_brings_its_own_memory(learned, train, own):
+    """At this τ and rate the agent is its prior, and learns nothing itself."""
     prior = "prior=checkpoint", f"prior.path={learned}", "tau=100", f"network.memory={own}"
+    prior += ("learner.lr=1e-30",)
     assert train(PASSWORD, *prior, "eval.episodes=20")[1]["final_eval"]["mean"] == 1
 
 

@@ -61,15 +61,3 @@ def test_a_spread_shares_epsilon_out_among_the_envs():
     actions, log_prob = behavior.select(np.tile([-50.0, 0.0], (3, 1)), RUNNING[:3], 0)
     chance_of_zero = np.where(actions == 0, np.exp(log_prob), 1 - np.exp(log_prob))
     assert chance_of_zero == pytest.approx(np.array([0.1, 0.2, 0.3]) / 2)
-
-
-def test_back_at_an_observation_an_env_tries_what_it_has_not_until_a_gain_or_an_end():
-    behavior = Persistent(0, 2, 0, 0, 1.0, exponent=2.0, max_hold=1, spread=0, untried_share=0.5)
-    logits, taken = np.tile([0.0, -90, -np.inf, -40], (2, 1)), []
-    for place, reward, valid in (0, 0, 1), (0, -1, 1), (1, 0, 1), (0, 1, 1), (0, 0, 0), (0, 0, 1):
-        behavior.look({"obs": np.full(2, place)})
-        actions, log_prob = behavior.select(logits, RUNNING[:2], 0)
-        behavior.observe(np.full(2, reward), RUNNING[:2], np.full(2, bool(valid)))
-        assert log_prob == pytest.approx(0)
-        taken.append(actions)
-    assert np.transpose(taken).tolist() == [[0] * 6, [0, 3, 0, 1, 0, 0]]

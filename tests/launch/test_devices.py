@@ -8,7 +8,7 @@ import torch
 
 import softq_torch
 from softq_torch import UserError
-from softq_torch.agent.agent import Agent
+from softq_torch.agent.building import build_agent
 from softq_torch.config.job import compose_job
 from softq_torch.launch import machine_check, speed
 from softq_torch.launch.devices import choose_device, suits_a_gpu
@@ -126,7 +126,7 @@ def test_a_resume_keeps_its_card_if_that_is_there(train, card, count, device):
 
 
 def test_only_a_long_run_compiles_by_default_and_only_with_a_compiler(train, monkeypatch, caplog):
-    agent = Agent(checkpoint(train()[1]["run_dir"])["policy"]["blueprint"])
+    agent = build_agent(checkpoint(train()[1]["run_dir"])["policy"]["blueprint"])
     short, long = (compose_job([f"total_steps={steps}"]).config() for steps in (1e5, 1e6))
     assert speed.choose_mode(short, agent) is Mode.TAPED
     assert speed.choose_mode(long, agent) is Mode.COMPILED_IF_POSSIBLE

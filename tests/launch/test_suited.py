@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 import softq_torch
@@ -20,8 +22,9 @@ MOMENT = "total_steps=6", "eval.episodes=0"
         ([DIALS], None, "soft_q_lambda", "persistent"),
         (["env.id=Pendulum-v1"], None, "soft_q_lambda", "persistent"),
         ([MAZE], "sparse", "soft_q_lambda", "directed"),
-        ([MAZE, "behavior.search=false"], "sparse", "soft_q_lambda", "persistent"),
-        (["env.id=tests.fixtures.envs:StoredBoard-v0"], None, "soft_q_lambda", "persistent"),
+        ([MAZE, "behavior=boltzmann"], "sparse", "soft_q_lambda", "boltzmann"),
+        ([MAZE, "experiment=memory"], "sparse+memory", "soft_q_lambda", "directed"),
+        (["env.id=tests.fixtures.envs:StoredBoard-v0"], "sparse", "soft_q_lambda", "directed"),
     ],
 )
 def test_a_preset_is_taken_where_it_suits_and_announced(
@@ -35,9 +38,27 @@ def test_a_preset_is_taken_where_it_suits_and_announced(
     ]
     assert config["target"]["_target_"].endswith(target)
     assert config["behavior"]["_target_"].lower().endswith(behavior)
-    option = f"target={target}" if preset == "control" else f"behavior={behavior}"
-    announced = f"takes experiment={preset}, with {option}." in capsys.readouterr().out
-    assert announced == (preset in ("control", "sparse"))
+    announced = re.search(r"Preset: +(\w+), as .*\[experiment=none", capsys.readouterr().out)
+    assert (announced and announced[1]) == {"none": None, "sparse+memory": "sparse"}.get(
+        preset, preset
+    )
+
+
+@pytest.mark.parametrize(
+    "default", ["learner=replay", "behavior=persistent", "network=auto", "prior=auto", "tau=auto"]
+)
+def test_typing_a_default_changes_nothing(train, default):
+    plain, typed = (checkpoint(train(*MOMENT, LANDER, *o)[1]["run_dir"]) for o in ([], [default]))
+    assert typed["config"] == plain["config"]
+
+
+def test_presets_add_up_and_the_later_one_wins(train):
+    config = checkpoint(train(*MOMENT, "experiment=[control,sparse,memory]")[1]["run_dir"])[
+        "config"
+    ]
+    assert config["learner"]["lr"] == 0.003
+    assert config["behavior"]["_target_"].endswith("Directed")
+    assert (config["network"]["memory"], config["target"]["lam"]) == (True, 0.6)
 
 
 def test_it_equals_naming_the_preset_keeps_what_was_typed_and_resumes_exactly(train):

@@ -35,8 +35,7 @@ def test_updates_run_on_the_meta_device(overrides, monkeypatch):
         batch = warmed_up(on_cpu).buffer.sample(4, 4, torch.device("meta"))
     monkeypatch.setattr("softq_torch.launch.build.choose_device", torch.device)
     with built_learner(*overrides, "device=meta") as (learner, _):
-        for _ in range(8):  # far enough to adapt tau
-            learner.update(batch, steps=10_000)
+        learner.update(batch, np.ones(4), steps=10_000)
         assert learner.update.optimizer.weights.is_meta
         assert all(tensor.is_meta for tensor in learner.policy.state_dict().values())
 
@@ -77,42 +76,20 @@ def test_a_target_network_trails_the_weights(kind):
         )
         for steps, copied in (100, False), (1000, True), (1001, False):
             before = target.clone()
-            update(batch, steps)
+            update(batch, np.ones(4), steps)
             rate = 0.25 if kind == "polyak" else float(copied)
             assert torch.allclose(target, before.lerp(update.optimizer.weights, rate))
-        loss = update.loss(batch)[0]
+        targets = update.objective.fit(batch, 1.0).targets
         target += 0.1
-        assert update.loss(batch)[0] != loss
+        assert not torch.equal(update.objective.fit(batch, 1.0).targets, targets)
 
 
 def test_bfloat16_changes_the_loss_only_a_little():
     with built_learner() as (learner, parts):
         batch = warmed_up(learner).buffer.sample(16, 4, torch.device("cpu"))
-        exact = learner.update.loss(batch)[0]
-        learner.update._parts = replace(parts, bfloat16=True)
-        loss, q, *_ = learner.update.loss(batch)
-    assert q.dtype == loss.dtype == torch.float32
+        objective = learner.update.objective
+        exact = objective.loss(objective.fit(batch, 1.0))
+        objective._parts = replace(parts, bfloat16=True)
+        loss = objective.loss(fit := objective.fit(batch, 1.0))
+    assert fit.q.dtype == loss.dtype == torch.float32
     assert 0 < abs(loss - exact) < 0.02 * exact
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_scales_stay_as_they_are_late_in_a_run():
-    with built_learner("total_steps=1000") as (learner, parts):
-        scales = []
-        for steps in 100, 300, 1000:
-            while learner.steps < steps:
-                learner.advance()
-            scales.append(
-                [parts.agent.value_gain.item(), *parts.agent.inputs.parts[0].gain.tolist()]
-            )
-    assert scales[0] != scales[1] == scales[2]
-
-
-def test_a_run_stored_without_its_shared_gain_keeps_the_one_that_it_learned_with():
-    with built_learner("network.head=shared") as (learner, parts):
-        state, agent = warmed_up(learner).state_dict(), parts.agent
-        learner.load_state_dict(state)
-        assert agent.advantage_gain.item() == pytest.approx(agent.value_gain.item())
-        del state["calibration"]["shared_gain"]
-        learner.load_state_dict(state)
-        assert agent.advantage_gain.item() == pytest.approx(agent.value_gain.item() / 3)

@@ -1,11 +1,13 @@
 """The online learner: every env step is one update."""
 
+import statistics
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
-from softq_torch.behaviors.directed import Directed
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.learners.online.function import QFunction, State
@@ -13,17 +15,21 @@ from softq_torch.learners.online.linear import LinearFunction
 from softq_torch.learners.online.metrics import step_metrics
 from softq_torch.learners.online.neural import NeuralFunction
 from softq_torch.learners.online.rules import rule_for
-from softq_torch.learners.online.scales import Scales
 from softq_torch.learners.online.streams import NStepStream, Report, Stream, TraceStream
+from softq_torch.learners.scales.scales import LATEST_STEPS, Scales
 from softq_torch.networks.lookup import Lookup
 from softq_torch.programs.program import Mode
+from softq_torch.replay.buffer import SequenceBuffer
 from softq_torch.spaces.observations import Observations
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.ranges import Fraction, Positive, Rate
+from softq_torch.support.transfer import upload
 
 # advance() returns at each multiple of this. Any round interval is one.
 _PAUSE_EVERY_STEPS = 100
-_REPORTED_STEPS = 64
+_REPORTED_STEPS = _STATES_FOR_SCALES = 64
+# The steps between two refits of the scales grow with the run, from the first to the second.
+_SHORTEST_GAP, _LONGEST_GAP = 32, 1024
 
 
 class OnlineLearner(Learner):
@@ -43,7 +49,9 @@ class OnlineLearner(Learner):
         assert parts.collector is not None
         self._parts, self._collector = parts, parts.collector
         agent, num_envs = parts.agent, parts.collector.envs.count
-        rule = rule_for(parts.target, true_online, printed_rule)
+        rule = replace(
+            rule_for(parts.target, true_online, printed_rule), refunds_kl=parts.refunds_kl
+        )
         self.function: QFunction
         if isinstance(agent.network, Lookup):
             self.function = LinearFunction(agent, lr, visit_decay, true_online)
@@ -59,7 +67,13 @@ class OnlineLearner(Learner):
             else NStepStream(self.function, rule, parts.gamma)
             for _ in range(num_envs)
         ]
-        self._scales = Scales(parts, num_envs)
+        self._scales = Scales(parts, centres_rewards=False)
+        # Only the scales read these few steps.
+        rows = LATEST_STEPS // num_envs + agent.observations.frames + 1
+        self._latest = SequenceBuffer.for_spaces(
+            agent.observations, agent.actions, rows, num_envs, parts.seed
+        )
+        self._refitted_at = 0
         self._rescale()
         self._states: list[State] | None = None
         self._reports: deque[Report] = deque(maxlen=_REPORTED_STEPS)
@@ -85,6 +99,8 @@ class OnlineLearner(Learner):
             "collector": self._collector.state_dict(),
             "behavior": self._parts.behavior.state_dict(),
             "scales": self._scales.state_dict(),
+            "latest": self._latest.state_dict(),
+            "refitted_at": self._refitted_at,
             "function": self.function.state_dict(),
             "streams": [stream.state_dict() for stream in self._streams],
         }
@@ -94,6 +110,8 @@ class OnlineLearner(Learner):
         self.steps = self.updates = self._collector.steps
         self._parts.behavior.load_state_dict(state["behavior"])
         self._scales.load_state_dict(state["scales"])
+        self._latest.load_state_dict(state["latest"])
+        self._refitted_at = state["refitted_at"]
         self.function.load_state_dict(state["function"])
         self._rescale()
         self._states = None
@@ -116,12 +134,23 @@ class OnlineLearner(Learner):
                 self._reports.append(stream.step(state, action, mu, reward, after, terminated))
                 if terminated or truncated:
                     stream.end_episode()
-        self._parts.behavior.observe(step.rewards, step.ended, step.valid)
-        self._scales.observe(step)
-        if self._scales.is_due(self.steps):
-            self.function.publish()
-            self._scales.refit()
-            self._rescale()
+        self._latest.add(step)
+        new_rows = self._latest.head - self._refitted_at
+        if new_rows * len(states) >= min(max(self.steps // 16, _SHORTEST_GAP), _LONGEST_GAP):
+            self._refit(new_rows)
+
+    @torch.no_grad()
+    def _refit(self, new_rows: int) -> None:
+        agent, progress = self._parts.agent, min(self.steps / self._parts.total_steps, 1)
+        self.function.publish()
+        self._scales.observe(self._latest, new_rows, progress)
+        some = upload(self._latest.sample_observations(_STATES_FOR_SCALES, 0), agent.device)
+        if self.steps >= min(LATEST_STEPS, self._parts.total_steps // 10):  # until then they jump
+            q, log_prior = agent(some)
+            error = statistics.median(abs(report[2]) for report in self._reports)
+            self._scales.values.follow(q, log_prior, error, progress)
+        self._refitted_at = self._latest.head
+        self._rescale()
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._states is None:
@@ -130,7 +159,7 @@ class OnlineLearner(Learner):
         return self._parts.behavior.select(logits, final, self.steps / self._parts.total_steps)
 
     def _rescale(self) -> None:
-        self.function.rescale(self._scales.calibration.return_scale)
+        self.function.rescale(self._scales.values.sizes.value)
 
 
 def _require_online(parts: Parts, true_online: bool) -> None:
@@ -151,7 +180,7 @@ def _require_online(parts: Parts, true_online: bool) -> None:
             "and the traces of learner=online are of one observation at a time. Use "
             "learner=replay, or env.frame_stack=4."
         )
-    if isinstance(parts.behavior, Directed):
+    if parts.behavior.needs_replay:
         raise UserError(
             "behavior=directed trains its explorer on stored steps, and learner=online stores "
             "none. Use learner=replay, or behavior=persistent."

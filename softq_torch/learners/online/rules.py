@@ -6,6 +6,7 @@ from functools import partial
 
 from softq_torch import losses
 from softq_torch.errors import UserError
+from softq_torch.learners.online.function import Estimate
 from softq_torch.losses.diagnostics import Target
 
 
@@ -18,6 +19,10 @@ class Rule:
     n: int | None = None  # the horizon; None for a target with traces
     weigh_by_ratios: bool = False  # an n-step error is multiplied by the later steps' ρ
     error_weight: Callable[[float], float] | None = None  # of a later TD error beyond c, given ρ
+    refunds_kl: bool = False
+
+    def value(self, estimate: Estimate) -> float:
+        return estimate.expected_q() if self.refunds_kl else estimate.value
 
 
 def _vtrace(lam: float, rho_bar: float = 1.0, c_bar: float = 1.0) -> Rule:

@@ -60,7 +60,7 @@ class TraceStream(Stream):
     ) -> Report:
         rule = self._rule
         here, ahead = self._function.evaluate((state, after))
-        one_step = reward if terminated else reward + self._gamma * ahead.value
+        one_step = reward if terminated else reward + self._gamma * rule.value(ahead)
         seen = self._bootstrapped or here
         pi = seen.policy(action)
         c = rule.coefficient(pi, pi / mu)
@@ -122,12 +122,12 @@ class NStepStream(Stream):
     ) -> Report:
         rule = self._rule
         here, ahead = self._function.evaluate((state, after))
-        one_step = reward if terminated else reward + self._gamma * ahead.value
+        one_step = reward if terminated else reward + self._gamma * rule.value(ahead)
         pi = here.policy(action)
         baseline = here.expected_q() if rule.state_baseline else here.q[action]
         c, ratio = rule.coefficient(pi, pi / mu), pi / mu if rule.weigh_by_ratios else 1.0
         self._waiting.append(
-            _Waiting(state, action, reward, one_step, here.value, baseline, c, ratio)
+            _Waiting(state, action, reward, one_step, rule.value(here), baseline, c, ratio)
         )
         horizon = 1.0
         for step in self._waiting[1:]:

@@ -1,1 +1,1 @@
-"""Fitting the agent's input and output scales to the experience so far."""
+"""Keeping the agent's inputs and outputs near the size of 1, whatever the env's units are."""

@@ -1,4 +1,4 @@
-"""The scales of one part of the observation."""
+"""Fitting the scale of each input to a sample of the replay, by statistics that fade."""
 
 from typing import Any
 
@@ -6,128 +6,105 @@ import numpy as np
 import torch
 
 from softq_torch.agent.agent import Agent
-from softq_torch.learners.scales.moments import Moments
 from softq_torch.networks.inputs import ImageInput, VectorInput
-from softq_torch.spaces.observations import MEMORY, Leaf
+from softq_torch.replay.buffer import SequenceBuffer
+from softq_torch.spaces.observations import MEMORY, Observations
 
-_SAMPLES_FOR_A_VERDICT = 512
-_DRIFTED_DEVIATIONS = 5.0
-_PIXELS_AT_ONCE = 4096
-_IMAGES_AT_ONCE = 16
-_FAINTEST_DEVIATION = 16.0
+_RATE = 0.1  # the least share of the way that a scale moves at a refit, at the start of a run
+_SAMPLES, _SAMPLES_WITH_IMAGES = 256, 16
+_ONE_DEVIATION = 0.68  # the quantile of a normal distribution's distances from its centre
+_REACH = 4  # in deviations: an entry further out counts as if it were there
+_FAINTEST_DEVIATION = 16.0  # of a screen's bytes
 
 
-class VectorScales:
-    """A mean and a deviation for each entry."""
+def typical_size(values: np.ndarray, quantile: float) -> np.ndarray:
+    """Return a quantile of the sizes that are not 0 along the last axis, or 0 if all are.
 
-    def __init__(self, part: VectorInput, robust: bool) -> None:
-        self._part, self._size = part, len(part.gain)
-        self._all, self._recent = Moments(self._size, robust), Moments(self._size)
+    So a flag that is seldom set has the size 1, and a sensor's glitch has no say.
+    """
+    sizes = np.sort(np.abs(values), axis=-1)
+    others = np.count_nonzero(sizes, axis=-1)
+    places = sizes.shape[-1] - 1 - ((1 - quantile) * others).astype(int)
+    return np.take_along_axis(sizes, places[..., None], -1)[..., 0]
 
-    def fit(self, values: np.ndarray) -> None:
-        self._all.add(values.reshape(len(values), -1)[:, : self._size])
-        self._part.calibrate(*map(torch.from_numpy, self._all.mean_and_deviation()))
 
-    def follow(self, values: np.ndarray) -> None:
-        """Leave the scales as they are, but for entries that have left their range for good."""
-        self._recent.add(values.reshape(len(values), -1)[:, : self._size])
-        if self._recent.count < _SAMPLES_FOR_A_VERDICT:
-            return
-        mean, deviation = map(torch.from_numpy, self._recent.mean_and_deviation())
-        self._recent = Moments(self._size)
-        old_deviation = 1 / self._part.gain.cpu().double()
-        old_mean = -self._part.shift.cpu() * old_deviation
-        drifted = (mean - old_mean).hypot(deviation) > _DRIFTED_DEVIATIONS * old_deviation
-        if drifted.any():
-            # An even mixture of then and now: the replay and a fresh env still show the old range.
-            mixed = ((deviation**2 + old_deviation**2) / 2 + (mean - old_mean) ** 2 / 4).sqrt()
-            self._part.calibrate(
-                torch.where(drifted, (mean + old_mean) / 2, old_mean),
-                torch.where(drifted, mixed, old_deviation),
+class InputScales:
+    """Each entry's scale is the mean of its fits so far, and later a mean that fades."""
+
+    def __init__(self, agent: Agent, is_fitted: bool) -> None:
+        self._samples = _SAMPLES_WITH_IMAGES if agent.observations.has_image else _SAMPLES
+        self._parts: dict[str, Any] = {
+            leaf.name: part
+            for leaf, part in zip(agent.observations.leaves, agent.inputs.parts, strict=True)
+            if isinstance(part, VectorInput if leaf.dtype == "bool" else VectorInput | ImageInput)
+        }
+        if agent.memory:
+            self._parts[MEMORY] = agent.memory.readout
+        if not agent.settings.normalize_observations:
+            self._parts = {}
+        # How often each entry has been seen to vary.
+        self.fits = {
+            name: np.full(len(part.gain), np.inf if is_fitted else 0.0)
+            for name, part in self._parts.items()
+        }
+
+    def follow(self, buffer: SequenceBuffer, progress: float) -> None:
+        """New scales move the policy, so they slow down as the learning rate does."""
+        if self._parts:
+            self.fit(buffer.sample_observations(self._samples, recency=1), _RATE * (1 - progress))
+
+    def fit_evenly(self, buffer: SequenceBuffer, times: int, of_memory: bool) -> None:
+        """Fit the memory's traces alone, or all else."""
+        names = [name for name in self._parts if (name == MEMORY) == of_memory]
+        for _ in range(times * bool(names)):
+            sample = buffer.sample_observations(self._samples, recency=0)
+            self.fit({name: sample[name] for name in names})
+
+    def fit(self, observations: Observations, rate: float = 0.0) -> None:
+        for name in self._parts.keys() & observations.keys():
+            part, values, fits = self._parts[name], observations[name], self.fits[name]
+            if isinstance(part, VectorInput):
+                entries = np.ascontiguousarray(values.reshape(len(values), -1)[:, : len(fits)].T)
+                centres, sizes = means_and_deviations(entries)
+                shares = _shares(fits, sizes, rate)
+                part.centre.lerp_(*_like(part.centre, centres, np.where(fits, shares, 1)))
+            elif part.background is not None:  # a ball is a few pixels of a screen
+                shares = _shares(fits, np.ones(1), rate)
+                part.background.lerp_(_like(part.background, values.mean(0))[0], shares.max())
+                deviation = (values - part.background.cpu().numpy()).std()
+                sizes = np.full(len(fits), max(deviation, _FAINTEST_DEVIATION))
+            else:
+                pixels = part.layout(torch.from_numpy(values)).transpose(0, 1).flatten(1).numpy()
+                sizes = typical_size(pixels, 0.99 if part.tails else 1).astype(float)
+                shares = _shares(fits, sizes, rate)
+            gains = part.gain.flatten().cpu().double().numpy()
+            steps = -np.log(np.where(sizes, sizes * gains, 1))
+            limits = np.where(shares > rate, np.inf, 1)
+            part.gain.copy_(
+                _like(part.gain, gains * np.exp(shares * steps.clip(-limits, limits)))[0].view_as(
+                    part.gain
+                )
             )
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"all": self._all.state_dict(), "recent": self._recent.state_dict()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._all.load_state_dict(state["all"])
-        self._recent.load_state_dict(state["recent"])
-
-    def load_format_1(self, sums: np.ndarray, count: int) -> None:
-        stacked = np.concatenate([np.full((1, self._size), float(count)), sums])[..., None]
-        self._all.load_state_dict({"centre": np.zeros(self._size), "sums": stacked})
-
-
-class ImageScales:
-    """A peak for each channel."""
-
-    def __init__(self, leaf: Leaf, part: ImageInput) -> None:
-        self._part, self._axes = part, leaf.spatial_axes
-        self._peaks = np.zeros(len(part.gain))
-        self._pixels = Moments(len(part.gain))
-
-    def fit(self, values: np.ndarray) -> None:
-        self._peaks = peaks = np.maximum(self._peaks, np.abs(values).max(0).max(self._axes).ravel())
-        if self._part.tails:
-            pixels = np.moveaxis(values, [axis + 1 for axis in self._axes], [1, 2])
-            pixels = pixels.reshape(-1, len(peaks))
-            # At random, since an even stride could stay in one column of the image.
-            rng = np.random.default_rng(int(self._pixels.count))
-            self._pixels.add(pixels[rng.integers(len(pixels), size=_PIXELS_AT_ONCE)])
-            reach = self._pixels.reach()
-            peaks = np.where((reach > 0) & (peaks > 16 * reach), reach, peaks)
-        self._part.calibrate(torch.from_numpy(peaks))
-
-    def follow(self, values: np.ndarray) -> None:
-        """A brighter pixel is left to the input's tails."""
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"peaks": self._peaks, "pixels": self._pixels.state_dict()}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._peaks = np.asarray(state["peaks"])
-        self._pixels.load_state_dict(state["pixels"])
-
-    def load_format_1(self, sums: np.ndarray, count: int) -> None:
-        self._peaks = sums
+def means_and_deviations(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return those of each row, winsorised, so that a glitch has no say."""
+    entries = entries.astype(np.promote_types(entries.dtype, np.float32), copy=False)
+    centres = np.sort(entries)[:, entries.shape[1] // 2]
+    distances = entries - centres[:, None]
+    rounding = 4 * np.finfo(entries.dtype).eps * np.abs(centres[:, None])
+    reach = (
+        _REACH * typical_size(distances * (np.abs(distances) > rounding), _ONE_DEVIATION)[:, None]
+    )
+    distances = distances.clip(-reach, reach).astype(float)
+    return centres + distances.mean(1), distances.std(1)
 
 
-class BackgroundScales:
-    """The mean image, and one scale for what differs from it: a ball is a few pixels."""
-
-    def __init__(self, part: ImageInput) -> None:
-        assert part.background is not None
-        self._part, self._background = part, part.background
-        self._count, self._sums = 0, np.zeros((2, *part.background.shape))
-
-    def fit(self, values: np.ndarray) -> None:
-        some = values[:: max(len(values) // _IMAGES_AT_ONCE, 1)].astype(np.float32)
-        self._count += len(some)
-        self._sums += some.sum(0), np.square(some).sum(0)
-        mean, mean_square = self._sums / self._count
-        deviation = np.sqrt((mean_square - mean**2).clip(0).mean())
-        self._background.copy_(torch.from_numpy(mean))
-        self._part.gain.fill_(1 / max(deviation, _FAINTEST_DEVIATION))
-
-    def follow(self, values: np.ndarray) -> None:
-        """Bytes cannot drift far."""
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"count": self._count, "sums": self._sums}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._count, self._sums = state["count"], np.asarray(state["sums"]).copy()
+def _shares(fits: np.ndarray, sizes: np.ndarray, rate: float) -> np.ndarray:
+    """Count a fit of each entry that varies, and return the weight of this one."""
+    fits += sizes > 0
+    return np.maximum(1 / fits.clip(1), rate)
 
 
-def input_scales(agent: Agent) -> dict[str, Any]:
-    scales: dict[str, Any] = {}
-    for leaf, part in zip(agent.observations.leaves, agent.inputs.parts, strict=True):
-        if isinstance(part, VectorInput):
-            scales[leaf.name] = VectorScales(part, agent.robust)
-        elif isinstance(part, ImageInput) and leaf.has_background:
-            scales[leaf.name] = BackgroundScales(part)
-        elif isinstance(part, ImageInput) and leaf.dtype != "bool":
-            scales[leaf.name] = ImageScales(leaf, part)
-    if agent.memory:
-        scales[MEMORY] = VectorScales(agent.memory.readout, agent.robust)
-    return scales if agent.settings.normalize_observations else {}
+def _like(tensor: torch.Tensor, *arrays: np.ndarray) -> list[torch.Tensor]:
+    return [torch.from_numpy(array).to(tensor) for array in arrays]

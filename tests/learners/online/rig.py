@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from softq_torch.agent.agent import Agent
+from softq_torch.agent.building import FORM, build_agent
 from softq_torch.envs.collector import Collector
 from softq_torch.envs.copies.in_turn import Envs
 from softq_torch.envs.recipe import EnvRecipe
@@ -40,8 +40,10 @@ def small_mdp():
 def make_agent(space, network, tau, prior=PRIOR):
     plain = {"head": "plain", "normalize_observations": False, "scale_values": False}
     torch.manual_seed(0)
-    agent = Agent(
+    agent = build_agent(
         {
+            **FORM,
+            "support": None,
             "observations": ObservationSpec.from_space(space).to_dict(),
             "actions": actions_of(spaces.Discrete(len(prior)), None, "").to_dict(),
             "network": network | plain,

@@ -1,0 +1,27 @@
+"""Released keys whose mechanism is gone. They are still accepted, with a notice."""
+
+from collections.abc import MutableMapping
+from typing import Any
+
+from softq_torch.config.yaml_values import warn_once
+
+RETIRED = {
+    "auto_tau.guard_endings": "The default prior charges no KL under tau=auto, so no ending pays.",
+    "behavior.search": "The held actions of behavior=persistent do the searching.",
+    "behavior.untried_share": "behavior=directed prefers actions that an episode has not tried.",
+}
+
+
+def drop_retired(values: MutableMapping[str, Any]) -> set[str]:
+    """Take them out of a plain config, unless a user's class has such an argument. Return them."""
+    dropped = set()
+    for key, successor in RETIRED.items():
+        name, _, setting = key.partition(".")
+        section = values.get(name)
+        if not isinstance(section, dict) or setting not in section:
+            continue
+        if str(section.get("_target_", "softq_torch.")).startswith("softq_torch."):
+            del section[setting]
+            dropped.add(key)
+            warn_once(f"{key} no longer has an effect. {successor}")
+    return dropped

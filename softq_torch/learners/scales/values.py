@@ -1,0 +1,142 @@
+"""Fitting the output map and an automatic τ to the values of the present policy."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from softq_torch.agent.output_map import ADVANTAGES, VALUES
+from softq_torch.learners.base import Parts
+from softq_torch.learners.scales.inputs import typical_size
+from softq_torch.learners.scales.rewards import RewardSample
+
+_VALUE_GAIN = 0.3  # typical values in a unit of the network's output
+_SMALLEST_GAP = 0.02  # as a share of the typical value
+_QUANTILE, _SPREADS, _ERRORS = 0.6, 2, 20  # a typical value is at least so many spreads and errors
+_RATE, _LARGEST_STEP = 0.1, 0.08  # of a scale's logarithm, at each refit
+_REACH, _GENTLEST = 1.5, 0.5  # the largest reward is this many units into a tail
+
+
+@dataclass
+class Sizes:
+    """In the env's reward units. ``reward`` is 0 until there has been one."""
+
+    value: float = 1.0
+    gap: float = 1.0
+    reward: float = 0.0
+    reward_spread: float = 0.0
+    largest_reward: float = 0.0
+    is_fitted: bool = False  # the networks have learned under these, so they may only drift
+
+
+class ValueScales:
+    """The scales drift towards quantiles of the latest values and rewards, and never freeze."""
+
+    def __init__(self, parts: Parts, is_fitted: bool) -> None:
+        self._agent, self._temperature, self._gamma = parts.agent, parts.temperature, parts.gamma
+        self._map = self._agent.output_map
+        self.sizes, self.constant = Sizes(), 0.0
+        if is_fitted:
+            gains = self._map.gains.tolist()
+            self.sizes = Sizes(gains[VALUES] / _VALUE_GAIN, gains[ADVANTAGES], is_fitted=True)
+            self.constant = self._map.reward_constant.item()
+        self._set_tau()
+
+    def observe(self, steps: dict[str, np.ndarray], length: float | None, progress: float) -> None:
+        """Take in the latest steps. ``length`` is that of every episode, if all have had one."""
+        sizes, rewards = self.sizes, steps["rewards"][steps["valid"]]
+        centres = length is not None and bool(self.constant or (len(rewards) and np.ptp(rewards)))
+        if not centres:
+            self._set_constant(0.0)
+        if not (sample := RewardSample.of(rewards, centres)):
+            return
+        sizes.reward, sizes.reward_spread = sample.size, sample.spread
+        sizes.largest_reward = max(sizes.largest_reward, sample.largest)
+        if centres and length is not None:
+            self._map.duration.fill_(
+                1 / max(1 - self._gamma + 2 * self._gamma / (length + 1), 1e-4)
+            )
+            if sizes.is_fitted and self.constant:
+                self._map.reward_constant.add_(
+                    _RATE * (1 - progress) * (sample.mean - self.constant)
+                )
+                self.constant = self._map.reward_constant.item()
+            else:
+                self._set_constant(sample.mean)
+        if not sizes.is_fitted:
+            horizon = 1 / (1 - self._gamma + (steps["terminated"].sum() + 1) / len(rewards))
+            level = 0.5 * horizon * (sample.mean - self.constant)
+            sizes.value = max(math.hypot(level, sample.deviation * horizon**0.5), sample.size)
+            sizes.gap = self._wanted_gap()
+            if self._agent.settings.scale_values:
+                self._map.set(self._wanted_gains(), self._wanted_steepness())
+            self._set_tau()
+
+    def follow(self, q: Tensor, log_prior: Tensor | None, error: float, progress: float) -> None:
+        """Take in the agent's Q in some recent states. The scales slow down as learning does."""
+        sizes, agent, pace = self.sizes, self._agent, 1 - progress
+        if self._temperature:
+            self._temperature.adapt(q, agent.tau, log_prior, progress)
+        best = (q if log_prior is None else q.masked_fill(log_prior.isneginf(), -math.inf)).amax(-1)
+        values = best.reshape(-1, agent.rows.count).sum(1).cpu().double().numpy()
+        if sizes.reward and len(values := np.sort(values[np.isfinite(values)])):
+            sizes.is_fitted, median = True, float(values[len(values) // 2])
+            spread = _SPREADS * float(typical_size(values - median, _QUANTILE))
+            level = 0.0 if self.constant else abs(median)
+            sizes.value = _towards(
+                sizes.value, max(spread, level, _ERRORS * error, sizes.reward), pace
+            )
+            sizes.gap = _towards(sizes.gap, self._wanted_gap(), pace)
+            if agent.settings.scale_values:
+                gains = [
+                    now * min(max(to / now, 0.9), 1.1)
+                    for now, to in zip(self._map.gains.tolist(), self._wanted_gains(), strict=True)
+                ]
+                steepness = map(
+                    _towards, self._map.steepness.tolist(), self._wanted_steepness(), [pace] * 2
+                )
+                rows = 1 if agent.head.has_values else agent.rows.count
+                self._map.move(list(gains), list(steepness), median, _RATE * pace, rows)
+        self._set_tau()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "sizes": asdict(self.sizes),
+            "relative_tau": self._temperature and self._temperature.relative,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The agent has been loaded."""
+        self.sizes, self.constant = Sizes(**state["sizes"]), self._map.reward_constant.item()
+        if self._temperature:
+            self._temperature.relative = state["relative_tau"]
+
+    def _wanted_gap(self) -> float:
+        return max(self.sizes.reward_spread, _SMALLEST_GAP * self.sizes.value)
+
+    def _wanted_gains(self) -> list[float]:
+        of_values = _VALUE_GAIN * self.sizes.value
+        return [self.sizes.gap if self._agent.head.has_value_network else of_values, of_values]
+
+    def _wanted_steepness(self) -> list[float]:
+        """A steep tail turns a network's noise into wild targets, so none is needlessly steep."""
+        reaches = (math.log1p(self.sizes.largest_reward / gain) for gain in self._wanted_gains())
+        return [max(reach / _REACH, _GENTLEST) for reach in reaches]
+
+    def _set_constant(self, constant: float) -> None:
+        """Jump, and let the offset take up the difference."""
+        if constant != self.constant:
+            self._map.offset.add_(self._map.duration, alpha=self.constant - constant)
+            self._map.reward_constant.fill_(constant)
+            self.constant = self._map.reward_constant.item()
+
+    def _set_tau(self) -> None:
+        if self._temperature:
+            self._agent.tau.fill_(self._temperature.relative * self.sizes.gap)
+
+
+def _towards(now: float, wanted: float, pace: float) -> float:
+    step = min(max(_RATE * math.log(wanted / now), -_LARGEST_STEP), _LARGEST_STEP)
+    return now * math.exp(pace * step)

@@ -1,0 +1,193 @@
+"""Q is the mean return, whatever the size of the rewards and however rare the large ones are."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+import softq_torch
+from softq_torch.agent.output_map import VALUES, OutputMap
+from softq_torch.learners.scales.lengths import EpisodeLengths
+from softq_torch.learners.scales.rewards import RewardSample
+from tests.helpers import built_learner, same_weights, stop_at
+from tests.quiz import BEST, Quiz
+
+
+def fit(env, folder, steps, callback=None, **more):
+    settings = {"total_steps": steps, "eval.every_steps": 0, "hydra.run.dir": folder}
+    return softq_torch.fit(env, settings | more, callback)
+
+
+def fitted_map():
+    output_map = OutputMap(has_tails=True).double()
+    output_map.set([1, 2], [1, 3])
+    return output_map
+
+
+def value_of(output_map, outputs):
+    mapped = output_map(outputs - output_map.centre, VALUES)[0]
+    return output_map.offset + output_map.gains[VALUES] * mapped
+
+
+def test_the_map_is_increasing_and_its_gradient_is_its_slope():
+    outputs = torch.linspace(-7, 7, 14_001).double().requires_grad_()
+    mapped, slopes = fitted_map()(outputs, VALUES)
+    assert torch.equal(mapped[6000:8000], outputs[6000:8000])
+    assert mapped[-1] > 1e4
+    assert torch.allclose(mapped.diff() / 1e-3, slopes[1:], rtol=0.01)
+    assert torch.equal(torch.autograd.grad(mapped.sum(), outputs)[0], slopes)
+
+
+@pytest.mark.parametrize("output", [-5.0, -1.0, 0.0, 2.0, 6.0])
+def test_a_change_of_scale_leaves_the_typical_value_where_it_was(output):
+    output_map, output = fitted_map(), torch.tensor(output).double()
+    value = value_of(output_map, output).item()
+    output_map.move([5, 40], [1, 0.5], value, 0.3, 1)
+    assert output_map.centre == pytest.approx(0.3 * output)
+    assert value_of(output_map, output).item() == pytest.approx(value)
+
+
+@pytest.mark.parametrize("wild", [-1e9, 1e9, 1e-17])
+def test_a_few_wild_rewards_do_not_move_the_typical_one(wild):
+    rewards = np.random.default_rng(0).choice([0, 2, 2, 3.0], 1000)
+    rewards[::50] = wild
+    assert RewardSample.of(rewards, centre=False).size == 2
+
+
+class Gamble(gym.Env):
+    """The second action pays 1, but ``rare`` once in 500 times, which may come a step late."""
+
+    observation_space, action_space = gym.spaces.Discrete(2), gym.spaces.Discrete(2)
+
+    def __init__(self, rare, ends=False, late=False):
+        self.rare, self.ends, self.late = rare, ends, late
+        self.bets = self.hits = self.state = 0
+
+    def reset(self, *, seed=None, options=None):
+        self.state = 0
+        return 0, {}
+
+    def step(self, action):
+        if self.state:
+            return 0, self.rare, True, False, {}
+        self.bets += action
+        if action and self.bets % 500 == 250:  # evenly, so that the sample has the true mean
+            self.state = int(self.late)
+            return self.state, 0.0 if self.late else self.rare, self.ends, False, {}
+        return 0, 1.0 if action else 0.5, False, False, {}
+
+
+@pytest.mark.parametrize(
+    ("rare", "kind", "more"),
+    [
+        (-5000, {}, {}),
+        (5000, {"ends": True}, {}),
+        (-5000, {"ends": True}, {"experiment": "paper", "tau": 0.01}),
+        (-5000, {"late": True}, {}),
+    ],
+)
+def test_a_rare_reward_counts_at_its_true_mean(tmp_path, rare, kind, more):
+    gamma, settings = 0.5, {"behavior": "uniform", "env.num_envs": 4, "eval.episodes": 0}
+    policy, _ = fit(lambda: Gamble(rare, **kind), tmp_path, 30_000, gamma=gamma, **settings, **more)
+    safe, bet = policy.q_values(0)
+    mean = 0.998 + 0.002 * rare * (gamma if "late" in kind else 1)
+    assert bet - safe == pytest.approx(mean - 0.5, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("env", "overrides"), [("Fined", {}), ("Fined", {"network.head": "shared"}), ("Billed", {})]
+)
+def test_small_gaps_are_learned_beside_a_huge_penalty(tmp_path, env, overrides):
+    stopping = {"eval.every_steps": 2000, "eval.stop_at_return": BEST}
+    result = fit(f"tests.quiz:{env}Quiz-v0", tmp_path, 20_000, **stopping, **overrides)[1]
+    assert result["final_eval"]["mean"] == BEST
+
+
+def test_a_run_that_meets_a_huge_penalty_resumes_bit_for_bit(train):
+    settings = "env.id=tests.quiz:FinedQuiz-v0", "env.kwargs.chance=0.05", "total_steps=1500"
+    first = train(*settings, "log.every_steps=100", callback=stop_at(900))[1]["run_dir"]
+    softq_torch.fit(None, {"resume": first})
+    assert same_weights(first, train(*settings)[1]["run_dir"])
+
+
+class Repriced(Quiz):
+    """After 100 steps of its own, an answer is worth ``factor`` times as much."""
+
+    def __init__(self, factor):
+        self.factor = factor
+
+    def mark(self, action):
+        return super().mark(action) * (self.factor if self.age > 100 else 1)
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_the_scale_follows_the_rewards_down_and_up_with_no_jump(tmp_path, factor):
+    logs = []
+    often = {"learner.update_every_steps": 16, "log.every_steps": 128}
+    result = fit(lambda: Repriced(factor), tmp_path, 30_000, logs.append, **often)[1]
+    scales = np.log10([log["values/scale"] for log in logs if "values/scale" in log])
+    assert scales[-1] == pytest.approx(np.log10(factor), abs=1.3)
+    assert np.abs(np.diff(scales[5:])).max() < 0.1
+    assert result["final_eval"]["mean"] == pytest.approx(BEST * factor)
+
+
+@pytest.mark.parametrize("constant", [-1e4, 1e4])
+def test_a_constant_in_every_reward_of_a_fixed_length_task_changes_nothing(tmp_path, constant):
+    def env():
+        return gym.wrappers.TransformReward(Quiz(), lambda reward: reward + constant)
+
+    policy, result = fit(env, tmp_path, 8000, gamma=0.5)
+    assert result["final_eval"]["mean"] == pytest.approx(BEST * (1 + constant), abs=1e-6)
+    # The quiz does not show its round, so an end comes with a chance of 1 in 8.
+    assert policy.q_values([1, 0, 0])[0] == pytest.approx(constant / (1 - 0.5 * 7 / 8), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("episodes", "fixed"),
+    [("..T ..T ..T", True), (".c ..T ..c", True), ("..T .T", False), (".T ...", False)],
+)
+def test_lengths_are_fixed_until_an_episode_outlasts_a_termination(episodes, fixed):
+    """T terminates, c is a cut, and a space is the filler step."""
+    lengths = EpisodeLengths(1)
+    for chunk in np.array_split(np.array(list(episodes))[:, None], 3):
+        lengths.observe(
+            {"terminated": chunk == "T", "truncated": chunk == "c", "valid": chunk != " "}
+        )
+    assert lengths.are_fixed == fixed
+
+
+def test_the_reward_for_staying_alive_is_not_taken_away():
+    def noisy(reward):
+        return 100 + np.random.random()
+
+    with built_learner("total_steps=600") as (learner, parts):
+        for episodes in parts.collector.envs.each:
+            episodes.env = gym.wrappers.TransformReward(episodes.env, noisy)
+        while learner.steps < 600:
+            learner.advance()
+        assert parts.agent.output_map.reward_constant == 0
+
+
+class Tightrope(gym.Env):
+    """One of 8 actions goes on and pays 0.1. The others end the episode, and the first pays 0.5.
+
+    At γ = 0.9 going on is worth 1, which is less than its KL would cost.
+    """
+
+    observation_space, action_space = gym.spaces.Discrete(1), gym.spaces.Discrete(8)
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, {0: 0.5, 7: 0.1}.get(action, 0.0), action != 7, False, {}
+
+
+@pytest.mark.parametrize("learner", ["replay", "online"])
+@pytest.mark.parametrize(("more", "goes_on"), [({}, True), ({"prior": "uniform"}, False)])
+def test_no_episode_is_ended_to_escape_the_kl_unless_the_user_names_the_prior(
+    tmp_path, learner, more, goes_on
+):
+    settings = {"auto_tau.min": 0.5, "auto_tau.max": 0.5, "eval.episodes": 0, "gamma": 0.9}
+    policy, _ = fit(Tightrope, tmp_path, 6000, learner=learner, **settings, **more)
+    assert (policy.act(0) == 7) == goes_on
