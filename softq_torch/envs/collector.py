@@ -36,8 +36,11 @@ class Transition(NamedTuple):
 
 
 class Collector:
-    def __init__(self, envs: Envs, seed: int) -> None:
+    """With ``quotas``, env ``i`` plays ``quotas[i]`` episodes, and then stays at its last state."""
+
+    def __init__(self, envs: Envs, seed: int, quotas: np.ndarray | None = None) -> None:
         self.envs = envs
+        self._remaining = None if quotas is None else quotas.copy()
         self.steps = 0  # filler steps do not count
         self._final = np.zeros(envs.count, dtype=bool)
         self._returns = np.zeros(envs.count)
@@ -51,6 +54,12 @@ class Collector:
             self._require_valid(self.observations, self._final)
         except BadValueError as error:
             raise error.located(envs.recipe.id, "its first reset") from None
+        if quotas is not None:
+            envs.limit_episodes(seed, quotas.tolist())
+
+    @property
+    def has_met_quotas(self) -> bool:
+        return self._remaining is not None and not self._remaining.any()
 
     @property
     def is_between_episodes(self) -> bool:
@@ -62,7 +71,10 @@ class Collector:
         self.steps += int(np.count_nonzero(valid))
         try:
             after, rewards, terminated, truncated, successes = self.envs.step(actions)
-            final = terminated | truncated
+            final = ended = terminated | truncated
+            if self._remaining is not None:
+                self._remaining -= ended
+                final = ended | (self._remaining == 0)
             self._require_valid(after, final)
             require_finite(rewards, "reward")
         except BadValueError as error:
@@ -71,11 +83,11 @@ class Collector:
         self.saw_a_reward = self.saw_a_reward or bool(rewards.any())
         self._returns += rewards
         self._lengths += valid
-        if self._final.any():
-            ended = self._returns[self._final].tolist(), self._lengths[self._final].tolist()
-            self._finished.extend(zip(*ended, strict=True))
-            self._successes += [bool(s) for s in compress(successes, final) if s is not None]
-            self._forget_episodes(self._final)
+        if ended.any():
+            episodes = self._returns[ended].tolist(), self._lengths[ended].tolist()
+            self._finished.extend(zip(*episodes, strict=True))
+            self._successes += [bool(s) for s in compress(successes, ended) if s is not None]
+            self._forget_episodes(ended)
             self.saw_an_end = True
         if self.envs.recipe.clip_rewards:
             rewards = rewards.clip(-1, 1)

@@ -99,8 +99,7 @@ class Evaluator:
         with seeded_globals(seed):
             self._open()
             assert self._envs is not None
-            collector = Collector(self._envs, seed)
-            self._envs.limit_episodes(seed, self._quotas.tolist())
+            collector = Collector(self._envs, seed, self._quotas)
             yield self._steps(agent, collector, np.random.default_rng(seed)), collector
 
     def score(self, collector: Collector) -> dict[str, float]:
@@ -160,13 +159,11 @@ class Evaluator:
             policy = (1 - epsilon) * policy + epsilon * sampling.uniform_over_allowed(logits)
             return sampling.draw_with_log_prob(policy, rng)
 
-        remaining = self._quotas.copy()
-        while remaining.any():
+        while not collector.has_met_quotas:
             transition = collector.step(act)
             if actor:
                 actor.advance(transition.actions, ~transition.valid)
-            yield transition._replace(valid=transition.valid & (remaining > 0))
-            remaining -= transition.ended
+            yield transition
 
 
 def _are_twins(envs: Envs) -> bool:

@@ -45,3 +45,25 @@ def test_a_seeded_or_a_fixed_start_is_not_taken_for_that(train, capsys, source):
     score = train(*SETTINGS, env=partial(Lottery, source))[1]["final_eval"]
     assert (score["std"] > 0) == bool(source)
     assert "ignores the seed" not in capsys.readouterr().err
+
+
+class Chores(gym.Env):
+    """From 1 to 9 chores, after which nothing is legal."""
+
+    observation_space = action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.left = self.np_random.integers(1, 10)
+        return 0, {"action_mask": [1, 1]}
+
+    def step(self, action):
+        self.left -= 1
+        return 0, 1.0, self.left == 0, False, {"action_mask": [self.left > 0] * 2}
+
+
+@pytest.mark.parametrize("vectorization", ["sync", "subprocess"])
+def test_a_copy_that_waits_for_the_others_needs_no_legal_action(train, vectorization):
+    score = train(*SETTINGS, f"env.vectorization={vectorization}", env=Chores)[1]["final_eval"]
+    assert score["episodes"] == 10
+    assert score["std"] > 0
