@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import masks
+from softq_torch.envs.frames import stacked
 from softq_torch.errors import BadValueError
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.masks import allowed
@@ -34,10 +35,8 @@ class Reader:
         arrays = {}
         for leaf, shape in self._leaves:
             values = leaf.convert(leaf.pick(observation), shape)
-            if self._frames > 1 and first:
-                values = np.repeat(values[None], self._frames, 0)
-            elif self._frames > 1:
-                values = np.concatenate([self.latest[leaf.name][1:], values[None]])
+            if self._frames > 1:
+                values = stacked(None if first else self.latest[leaf.name], values, self._frames)
             arrays[leaf.name] = values
         if self._place:
             arrays[MASK] = self._mask(self._place, observation, info, terminated)

@@ -8,6 +8,7 @@ import numpy as np
 
 from softq_torch.envs import atari, masks, registry
 from softq_torch.envs.copies.in_turn import Envs, VectorStep
+from softq_torch.envs.frames import stacked
 from softq_torch.envs.info import InfoTally, means
 from softq_torch.errors import UserError
 from softq_torch.spaces.masks import allowed
@@ -56,11 +57,11 @@ class NativeEnvs(Envs):
         for leaf in spec.leaves:
             values = leaf.convert(leaf.pick(observation))
             if spec.frames > 1:
-                newest = values.reshape(self.count, 1, *leaf.shape[1:])
-                values = np.concatenate(
-                    [self._latest.get(leaf.name, newest.repeat(spec.frames, 1))[:, 1:], newest], 1
-                )
-                values[self._starting] = newest[self._starting]
+                newest = values.reshape(self.count, *leaf.shape[1:])
+                values = np.empty((self.count, *leaf.shape), values.dtype)
+                for env, starts in enumerate(self._starting):
+                    earlier = None if starts else self._latest[leaf.name][env]
+                    values[env] = stacked(earlier, newest[env], spec.frames)
             arrays[leaf.name] = values.reshape(self.count, *leaf.shape)
         self._latest = arrays
         if spec.mask_source:
