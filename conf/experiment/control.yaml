@@ -11,6 +11,7 @@ auto_tau:  # each dimension's advantages are learned from the steps where it str
 behavior:
   epsilon_start: 0.02
   exponent: 4.0
+  exponent_start: null
   spread: 0.0
 network:
   hidden_sizes: [128, 128]

@@ -17,6 +17,7 @@ behavior:
   epsilon_start: 0.05
   epsilon_end: 0.01
   decay_fraction: 0.3
+  exponent_start: null
 learner:
   buffer_size: 100_000
   warmup_steps: 5_000

@@ -7,21 +7,23 @@ import torch
 from torch import Tensor, nn
 
 ADVANTAGES, VALUES = 0, 1
-_KNEES = 3.0, 3.0
-_LARGEST_EXPONENT = 30.0
+_KNEE = 3.0
+BEND = 1.5  # how far beyond a knee the map is exponential
 
 
 class OutputMap(nn.Module):
     """A value is ``offset + gain·g(output − centre)``, and an advantage is ``gain·g(output)``.
 
-    ``g`` is linear between two knees and exponential beyond them, so the typical values keep their
-    precision, and one that is a million times their size is a few units away. The map is
-    invertible, so it only reparametrises Q. learners/scales keeps it fitted.
+    ``g`` has the slope 1 between two knees. Beyond each its slope grows exponentially for a while,
+    and then stays. So the typical values keep their precision, one that is a million times their
+    size is a few units away, and a network's noise cannot run away. The map is invertible, so it
+    only reparametrises Q. learners/scales keeps it fitted.
     """
 
     knees: Tensor  # [ADVANTAGES or VALUES, low or high]
+    bounds: Tensor  # likewise: where the slope stops growing
+    steepness: Tensor  # likewise: the growth of the slope's logarithm
     gains: Tensor  # [ADVANTAGES or VALUES]
-    steepness: Tensor  # likewise
     centre: Tensor
     offset: Tensor
     reward_constant: Tensor  # what is taken from every reward in learning, and added back to Q
@@ -30,9 +32,11 @@ class OutputMap(nn.Module):
     def __init__(self, has_tails: bool) -> None:
         super().__init__()
         self._has_tails = has_tails
-        self.register_buffer("knees", torch.tensor([[-knee, knee] for knee in _KNEES]))
-        for name in "gains", "steepness":
-            self.register_buffer(name, torch.ones(2))
+        sides = torch.tensor([[-1.0, 1.0]] * 2)
+        self.register_buffer("knees", sides * _KNEE)
+        self.register_buffer("bounds", sides * (_KNEE + BEND))
+        self.register_buffer("steepness", torch.full((2, 2), 0.1))
+        self.register_buffer("gains", torch.ones(2))
         for name in "centre", "offset", "reward_constant":
             self.register_buffer(name, torch.zeros(()))
         self.register_buffer("duration", torch.ones(()))
@@ -41,19 +45,18 @@ class OutputMap(nn.Module):
         """Return ``g`` of each output, and its slope there unless it is linear."""
         if not self._has_tails:
             return outputs, None
-        # The gradient is put in by hand, which takes a third of the operations.
-        fixed = outputs.detach()
-        linear = fixed.clamp(self.knees[of, 0], self.knees[of, 1])
-        beyond = fixed - linear
-        slopes = (beyond.abs() * self.steepness[of]).clamp_max(_LARGEST_EXPONENT).exp()
-        mapped = torch.addcdiv(linear, (slopes - 1).copysign(beyond), self.steepness[of])
-        if outputs.requires_grad:
-            mapped = torch.addcmul(mapped, slopes, outputs - fixed)
-        return mapped, slopes
+        # Only the last term has a gradient, which takes a third of the operations.
+        bent = outputs.detach().clamp(self.bounds[of, 0], self.bounds[of, 1])
+        linear = bent.clamp(self.knees[of, 0], self.knees[of, 1])
+        beyond = bent - linear
+        steepness = torch.where(beyond > 0, self.steepness[of, 1], -self.steepness[of, 0])
+        slopes = (beyond * steepness).exp()
+        mapped = torch.addcdiv(linear, slopes - 1, steepness)
+        return torch.addcmul(mapped, slopes, outputs - bent), slopes
 
     def set(self, gains: Sequence[float], steepness: Sequence[float]) -> None:
         self.gains.copy_(torch.tensor(gains))
-        self.steepness.copy_(torch.tensor(steepness))
+        self.steepness.copy_(torch.tensor(steepness).view(2, 2))
 
     def move(
         self,
@@ -68,11 +71,19 @@ class OutputMap(nn.Module):
         Bootstrapping hardly corrects an error that all values share, so none may be made here.
         ``rows`` outputs add up to a value.
         """
-        (low, high), now = self.knees[VALUES].tolist(), self.steepness[VALUES].item()
-        units = (value - self.offset.item()) / (rows * self.gains[VALUES].item())
-        linear = min(max(units, low), high)
-        output = linear + math.copysign(math.log1p(now * abs(units - linear)) / now, units - linear)
+        output = self._inverse((value - self.offset.item()) / (rows * self.gains[VALUES].item()))
         self.set(gains, steepness)
         self.centre.add_(rate * output)
         mapped = self(self.centre.new_tensor((1 - rate) * output), VALUES)[0].item()
         self.offset.fill_(value - rows * gains[VALUES] * mapped)
+
+    def _inverse(self, mapped: float) -> float:
+        side = int(mapped > 0)
+        knee, bound, steepness = (
+            abs(x[VALUES, side].item()) for x in (self.knees, self.bounds, self.steepness)
+        )
+        if (excess := abs(mapped) - knee) <= 0:
+            return mapped
+        beyond = min(math.log1p(steepness * excess) / steepness, bound - knee)
+        rest = (excess - math.expm1(steepness * beyond) / steepness) / math.exp(steepness * beyond)
+        return math.copysign(knee + beyond + rest, mapped)

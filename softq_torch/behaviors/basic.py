@@ -65,9 +65,10 @@ class EpsilonGreedy(Behavior):
         self._start, self._end, self._fraction = epsilon_start, epsilon_end, decay_fraction
 
     def epsilon(self, progress: float) -> float:
-        if progress >= self._fraction:
-            return self._end
-        return self._start + (self._end - self._start) * progress / self._fraction
+        return self._end + (self._start - self._end) * self._earliness(progress)
+
+    def _earliness(self, progress: float) -> float:
+        return 1 - progress / self._fraction if progress < self._fraction else 0.0
 
     def probabilities(self, logits: np.ndarray, progress: float) -> np.ndarray:
         epsilon = self.epsilon(progress)

@@ -34,9 +34,13 @@ class Bonus:
     def tried(self, actions: np.ndarray, valid: np.ndarray) -> None:
         """Take in the actions that were taken in the states of the last visit."""
 
-    def optimism(self, notes: Notes, acting: bool) -> np.ndarray | float:
+    def optimism(self, notes: Notes) -> np.ndarray | float:
         """Return what to add to the explorer's Q in these states, in mean bonuses."""
         return 0.0
+
+    def untried(self, allowed: np.ndarray) -> np.ndarray:
+        """Return which of the allowed actions are worth trying in the states of the last visit."""
+        return allowed
 
     def metrics(self) -> dict[str, float]:
         return {}

@@ -21,6 +21,7 @@ from softq_torch.spaces.observations import Observations
 from softq_torch.support.transfer import upload
 
 _ALLOWED = "allowed"
+_SELDOM = -1e30  # a logit below all others, of an action that a random hold may still take
 
 # Its rewards are in units of the mean bonus, so none of these depends on the env.
 _TAU, _VALUE_GAIN, _ADVANTAGE_GAIN, _LARGEST_BONUS = 0.05, 5.0, 2.0, 20.0
@@ -63,9 +64,13 @@ class Explorer(LearnerHook):
             _ALLOWED: logits > -np.inf,
         }
         buffer.note({name: notes[name] for name in self.notes})
-        own = on_the_host(preferences) + self._bonus.optimism(notes, acting=True)
-        exploring = self._exploring.reshape(-1, *(1,) * (logits.ndim - 1))
-        return np.where(exploring & notes[_ALLOWED], own / _TAU, logits)
+        own = (on_the_host(preferences) + self._bonus.optimism(notes)) / _TAU
+        allowed, column = notes[_ALLOWED], (-1, *(1,) * (logits.ndim - 1))
+        logits = np.where(self._exploring.reshape(column) & allowed, own, logits)
+        # The other envs are left to meet the policy's loops, since that is how it unlearns them.
+        varies = (self._exploring | (np.arange(len(logits)) % 2 == 1)).reshape(column)
+        is_stale = varies & allowed & ~self._bonus.untried(allowed)
+        return np.where(is_stale, _SELDOM, np.where(allowed, logits.clip(_SELDOM / 2), logits))
 
     def observe(self, buffer: SequenceBuffer, step: Transition) -> None:
         self._bonus.tried(step.actions, step.valid)
@@ -85,7 +90,7 @@ class Explorer(LearnerHook):
         arrays = {
             "rates": np.array(self._optimizer.rates(_LEARNING_RATE, self._count)),
             "rewards": np.minimum(bonus / max(self._mean_bonus, 1e-30), _LARGEST_BONUS) - 1,
-            "optimism": np.atleast_1d(self._bonus.optimism(notes, acting=False)),
+            "optimism": np.atleast_1d(self._bonus.optimism(notes)),
         }
         tensors = upload({k: v.astype(np.float32) for k, v in arrays.items()}, self._agent.device)
         self._names = list(batch.observations)

@@ -16,6 +16,8 @@ from softq_torch.behaviors.sampling import (
 )
 from softq_torch.support.ranges import Count, Fraction, NonNegative
 
+Exponent = Annotated[NonNegative, Le(20)]
+
 
 class Persistent(EpsilonGreedy):
     """The Boltzmann policy, except that with chance ε a random action is held for a while.
@@ -23,6 +25,7 @@ class Persistent(EpsilonGreedy):
     A hold lasts ``n ≤ max_hold`` steps with a chance proportional to ``n ** -exponent`` (εz-greedy,
     Dabney et al. 2021). It is ended step by step, with the matching hazard, so that the reported μ
     is the action's exact probability given the past, and no allowed action has probability 0.
+    Long holds find a far reward, and ruin episodes once it is found, so they shorten as ε falls.
 
     ε is the mean over the envs, and env ``i``'s is proportional to ``i ** spread``. Then a few envs
     roam, while most play well enough to meet what goes wrong only late in a good episode.
@@ -37,15 +40,16 @@ class Persistent(EpsilonGreedy):
         epsilon_start: Fraction,
         epsilon_end: Fraction,
         decay_fraction: Fraction,
-        exponent: Annotated[NonNegative, Le(20)],
+        exponent: Exponent,
         max_hold: Annotated[Count, Le(100_000)],
         spread: Annotated[NonNegative, Le(20)],
         action_shape: tuple[int, ...] = (),
+        exponent_start: Exponent | None = None,
     ) -> None:
         super().__init__(seed, epsilon_start, epsilon_end, decay_fraction)
-        at_least = (np.arange(1.0, max_hold + 1) ** -exponent)[::-1].cumsum()[::-1]
-        # By the steps that a hold has lasted.
-        self._chance_to_go_on = np.concatenate([[0], at_least[1:] / at_least[:-1], [0]])
+        self._go_on = _chances_to_go_on(exponent, max_hold)
+        first = exponent if exponent_start is None else exponent_start
+        self._go_on_early = _chances_to_go_on(first, max_hold) - self._go_on
         shares = np.arange(1.0, num_envs + 1) ** spread
         self._column = (-1, *(1,) * len(action_shape))  # of what each env has one of
         shares = shares / shares.mean() / math.prod(action_shape) ** 0.5
@@ -58,7 +62,8 @@ class Persistent(EpsilonGreedy):
     ) -> tuple[np.ndarray, np.ndarray]:
         epsilon = np.minimum(self.epsilon(progress) * self._shares, 1)
         policy, uniform = softmax(logits), uniform_over_allowed(logits)
-        hold = self._chance_to_go_on[self._held_for] * (at_actions(uniform, self._last_actions) > 0)
+        go_on = self._go_on + self._go_on_early * self._earliness(progress)
+        hold = go_on[self._held_for] * (at_actions(uniform, self._last_actions) > 0)
         chances = self._rng.random((2, *hold.shape))
         holding, exploring = chances[0] < hold, chances[1] < epsilon
         fresh = draw(np.where(exploring[..., None], uniform, policy), self._rng)
@@ -79,3 +84,9 @@ class Persistent(EpsilonGreedy):
         super().load_state_dict(state)
         self._held_for = np.asarray(state["held_for"])
         self._last_actions = np.asarray(state["last_actions"])
+
+
+def _chances_to_go_on(exponent: float, max_hold: int) -> np.ndarray:
+    """By the steps that a hold has lasted."""
+    at_least = (np.arange(1.0, max_hold + 1) ** -exponent)[::-1].cumsum()[::-1]
+    return np.concatenate([[0], at_least[1:] / at_least[:-1], [0]])

@@ -12,7 +12,6 @@ from softq_torch.behaviors.visits import Visits
 from softq_torch.spaces.observations import Leaf, ObservationSpec
 
 _CELL, _VISITS = "rarest_cell", "visits"
-_COST_OF_A_RETRY = 0.5
 _BINS = 32
 _PAIRED_BINS = 8
 _MOST_CODES = 65_536
@@ -85,10 +84,13 @@ class Rarity(Bonus):
         slots = _slots(self._cells[:, None], places(actions, self._shape))
         np.add.at(self._tries, slots[valid], np.float32(1))
 
-    def optimism(self, notes: Notes, acting: bool) -> np.ndarray:
+    def optimism(self, notes: Notes) -> np.ndarray:
         slots = _slots(notes[_CELL][..., None], np.arange(math.prod(self._shape)))
-        optimism = 1 / (1 + 8 * self._tries.take(slots).reshape(*slots.shape[:-1], *self._shape))
-        return optimism - _COST_OF_A_RETRY * self._visits.tries(self._shape) if acting else optimism
+        return 1 / (1 + 8 * self._tries.take(slots).reshape(*slots.shape[:-1], *self._shape))
+
+    def untried(self, allowed: np.ndarray) -> np.ndarray:
+        tries = np.where(allowed, self._visits.tries(self._shape), np.inf)
+        return allowed & (tries == tries.min(-1, keepdims=True))
 
     def metrics(self) -> dict[str, float]:
         return {"exploration/values_seen": int(np.count_nonzero(self.counts[1:]))}

@@ -7,7 +7,7 @@ from softq_torch.config.yaml_values import warn_once
 
 RETIRED = {
     "auto_tau.guard_endings": "The default prior charges no KL under tau=auto, so no ending pays.",
-    "behavior.search": "The held actions of behavior=persistent do the searching.",
+    "behavior.search": "Long holds do the searching: see behavior.exponent_start.",
     "behavior.untried_share": "behavior=directed prefers actions that an episode has not tried.",
 }
 

@@ -100,9 +100,11 @@ class Objective:
         """``weights`` are the sequences', ``[B]``."""
         losses = fit.errors.square()
         if fit.durations is not None:
+            scale = self._parts.agent.output_map
             ahead = fit.durations[1:].detach().masked_fill(fit.steps.terminated, 0)
-            wanted = 1 / self._parts.agent.output_map.duration + self._parts.gamma * ahead
-            losses = losses + (wanted - fit.durations[:-1]).square() * fit.valid
+            wanted = 1 / scale.duration + self._parts.gamma * ahead
+            worth = (scale.reward_constant * scale.duration / fit.unit).abs().clamp_max(1)
+            losses = losses + ((wanted - fit.durations[:-1]) * worth).square() * fit.valid
         loss = (losses * weights).mean()
         if (
             of_prior := self._parts.agent.prior.loss(fit.log_prior, fit.steps.actions, fit.valid)

@@ -14,7 +14,7 @@ import torch
 Stored = dict[str, Any]
 
 _SCALED_VECTOR = r"(inputs\.parts\.\d+|memory\.readout)\.shift"
-_STEEPNESS_OF_FORMAT_3 = 8.0
+_STEEPNESS_OF_FORMAT_3, _BEND_OF_FORMAT_3 = 8.0, 3.75
 
 
 def migrated(checkpoint: Stored) -> Stored:
@@ -81,7 +81,8 @@ def _agent_from_format_3(blueprint: Stored, weights: Stored, prefix: str) -> Non
     output_map = {
         "knees": knees,
         "gains": torch.stack(gains),
-        "steepness": torch.full((2,), _STEEPNESS_OF_FORMAT_3),
+        "steepness": torch.full((2, 2), _STEEPNESS_OF_FORMAT_3),
+        "bounds": knees + torch.tensor([-_BEND_OF_FORMAT_3, _BEND_OF_FORMAT_3]),
         "centre": torch.tensor(0.0),
         "offset": weights.pop(f"{prefix}value_offset"),
         "reward_constant": torch.tensor(0.0),
@@ -120,7 +121,8 @@ def _scales_from_format_3(calibration: Stored, weights: Stored) -> Stored:
         gap = max(sums["rewards"] / sums["steps"], 0.02 * value)
         sizes = {"value": value, "gap": gap, "reward": reward, "reward_spread": gap}
         has_tails = bool(weights["output_map.knees"].isfinite().any())
-        sizes |= {"is_fitted": True, "largest_reward": value * (1e9 if has_tails else 1)}
+        largest = value * (1e5 if has_tails else 1)
+        sizes |= {"is_fitted": True, "largest_reward": largest, "largest_penalty": largest}
     relative_tau = temperature and math.exp(temperature["log_relative"])
     return {
         "values": {"sizes": sizes, "relative_tau": relative_tau},

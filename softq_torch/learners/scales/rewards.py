@@ -1,6 +1,5 @@
 """What the latest rewards say of a task's units, and the part of them that no action changes."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,21 +16,23 @@ class RewardSample:
     """Robust statistics: neither a rare huge reward nor a few ruined episodes move them."""
 
     size: float  # of a reward that is not 0
-    spread: float  # of all rewards: less than the size where they are rare
+    spread: float  # the mean size of all rewards: less than ``size`` where they are rare
     mean: float  # of the bulk
     deviation: float  # of the bulk
-    largest: float
+    lowest: float
+    highest: float
 
     @classmethod
     def of(cls, rewards: np.ndarray, centre: bool) -> "RewardSample | None":
         """With ``centre``, sizes are distances from the median. Return None if all are 0."""
         middle = np.sort(rewards)[len(rewards) // 2] if centre and len(rewards) else 0.0
         rewards = rewards.astype(float) - middle
-        if not (largest := np.abs(rewards).max(initial=0)):
+        if not rewards.any():
             return None
         # What is left when two amounts should have cancelled is no reward.
         rewards[np.abs(rewards) < _ROUNDING * typical_size(rewards, 0.9)] = 0
         size = float(typical_size(rewards, _QUANTILE))
-        spread = _MEANS * size * math.sqrt(np.count_nonzero(rewards) / len(rewards))
+        spread = _MEANS * size * np.count_nonzero(rewards) / len(rewards)
         bulk = rewards.clip(-_BULK * _MEANS * size, _BULK * _MEANS * size)
-        return cls(size, spread, float(middle + bulk.mean()), float(bulk.std()), float(largest))
+        rest = middle + bulk.mean(), bulk.std(), rewards.min(), rewards.max()
+        return cls(size, spread, *map(float, rest))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from softq_torch.agent.output_map import ADVANTAGES, VALUES
+from softq_torch.agent.output_map import ADVANTAGES, BEND, VALUES
 from softq_torch.learners.base import Parts
 from softq_torch.learners.scales.inputs import typical_size
 from softq_torch.learners.scales.rewards import RewardSample
@@ -16,7 +16,7 @@ _VALUE_GAIN = 0.3  # typical values in a unit of the network's output
 _SMALLEST_GAP = 0.02  # as a share of the typical value
 _QUANTILE, _SPREADS, _ERRORS = 0.6, 2, 20  # a typical value is at least so many spreads and errors
 _RATE, _LARGEST_STEP = 0.1, 0.08  # of a scale's logarithm, at each refit
-_REACH, _GENTLEST = 1.5, 0.5  # the largest reward is this many units into a tail
+_GENTLEST = 0.1
 
 
 @dataclass
@@ -27,6 +27,7 @@ class Sizes:
     gap: float = 1.0
     reward: float = 0.0
     reward_spread: float = 0.0
+    largest_penalty: float = 0.0
     largest_reward: float = 0.0
     is_fitted: bool = False  # the networks have learned under these, so they may only drift
 
@@ -53,7 +54,8 @@ class ValueScales:
         if not (sample := RewardSample.of(rewards, centres)):
             return
         sizes.reward, sizes.reward_spread = sample.size, sample.spread
-        sizes.largest_reward = max(sizes.largest_reward, sample.largest)
+        sizes.largest_reward = max(sizes.largest_reward, sample.highest)
+        sizes.largest_penalty = max(sizes.largest_penalty, -sample.lowest)
         if centres and length is not None:
             self._map.duration.fill_(
                 1 / max(1 - self._gamma + 2 * self._gamma / (length + 1), 1e-4)
@@ -90,15 +92,7 @@ class ValueScales:
             )
             sizes.gap = _towards(sizes.gap, self._wanted_gap(), pace)
             if agent.settings.scale_values:
-                gains = [
-                    now * min(max(to / now, 0.9), 1.1)
-                    for now, to in zip(self._map.gains.tolist(), self._wanted_gains(), strict=True)
-                ]
-                steepness = map(
-                    _towards, self._map.steepness.tolist(), self._wanted_steepness(), [pace] * 2
-                )
-                rows = 1 if agent.head.has_values else agent.rows.count
-                self._map.move(list(gains), list(steepness), median, _RATE * pace, rows)
+                self._move_map(median, pace)
         self._set_tau()
 
     def state_dict(self) -> dict[str, Any]:
@@ -113,6 +107,16 @@ class ValueScales:
         if self._temperature:
             self._temperature.relative = state["relative_tau"]
 
+    def _move_map(self, median: float, pace: float) -> None:
+        gains, steepness = (
+            x.flatten().cpu().numpy() for x in (self._map.gains, self._map.steepness)
+        )
+        gains = np.clip(self._wanted_gains(), 0.9 * gains, 1.1 * gains)
+        steps = _RATE * (np.array(self._wanted_steepness()) - steepness)
+        steepness = steepness + pace * steps.clip(-2 * _LARGEST_STEP, 2 * _LARGEST_STEP)
+        rows = 1 if self._agent.head.has_values else self._agent.rows.count
+        self._map.move(gains.tolist(), steepness.tolist(), median, _RATE * pace, rows)
+
     def _wanted_gap(self) -> float:
         return max(self.sizes.reward_spread, _SMALLEST_GAP * self.sizes.value)
 
@@ -121,9 +125,13 @@ class ValueScales:
         return [self.sizes.gap if self._agent.head.has_value_network else of_values, of_values]
 
     def _wanted_steepness(self) -> list[float]:
-        """A steep tail turns a network's noise into wild targets, so none is needlessly steep."""
-        reaches = (math.log1p(self.sizes.largest_reward / gain) for gain in self._wanted_gains())
-        return [max(reach / _REACH, _GENTLEST) for reach in reaches]
+        """A steep tail turns a network's noise into wild targets, so a unit of each tail's far end
+        is no more than the largest reward of its sign."""
+        sizes, gains = self.sizes, self._wanted_gains()
+        either = max(sizes.largest_penalty, sizes.largest_reward)  # can set two actions apart
+        largest = either, sizes.largest_reward, sizes.largest_penalty, sizes.largest_reward
+        ratios = (max(size / gains[place // 2], 1) for place, size in enumerate(largest))
+        return [_GENTLEST + math.log(ratio) / BEND for ratio in ratios]
 
     def _set_constant(self, constant: float) -> None:
         """Jump, and let the offset take up the difference."""
