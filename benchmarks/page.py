@@ -10,21 +10,17 @@ from pathlib import Path
 from statistics import geometric_mean, mean, median
 
 from benchmarks.learning import records
+from benchmarks.learning.battery_tables import battery, exploration
 from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
-    BY_ID_ALONE,
-    CONTROL,
     HEAD_ACTIONS,
     HEADS,
-    MEMORY,
     MINATAR_DQN_10M,
     MOBILE,
     PAPERS_TRACE,
     REWARD_SCALES,
-    SET_ASIDE,
-    SPARSE,
     STRETCH_STEPS,
     THRESHOLDS,
     TRACE_TARGETS,
@@ -32,6 +28,7 @@ from benchmarks.learning.tasks import (
     Task,
     solving_evaluation,
 )
+from benchmarks.release import RELEASE
 from softq_torch.reporting.plots import add_legend, draw_curves, new_figure, save_png
 from softq_torch.reporting.statistics import MEDIAN
 
@@ -55,16 +52,6 @@ def cost(run: Record) -> tuple[float, float, bool]:
     return run["train_seconds"], run["steps"], False
 
 
-def one_default() -> Rows:
-    yield "task", "threshold", "above it", "final return of each seed", "runs with a warning"
-    tasks = {env_id: records.read("one_default", env_id=env_id) for env_id in THRESHOLDS}
-    for name, runs in (tasks | {"`experiment=lunarlander`": records.read("lunarlander")}).items():
-        threshold, scores = THRESHOLDS[runs[0]["env_id"]], finals(runs)
-        above = f"{sum(score >= threshold for score in scores)} of {len(runs)}"
-        warned = sum("warnings" in run for run in runs)
-        yield name, f"{threshold:.0f}", above, listed(scores), str(warned)
-
-
 def reward_scale() -> Rows:
     names = (f"×{scale}" for scale in REWARD_SCALES)
     return _reliability(
@@ -76,7 +63,9 @@ def paper() -> Rows:
     yield "task", "`experiment=paper`", "the default, on the same seeds"
     for env_id in THRESHOLDS:
         scores = finals(records.read("paper", env_id=env_id))
-        default = finals(records.read("one_default", env_id=env_id))[: len(scores)]
+        default = finals(records.read("battery", name=RELEASE, task=env_id.partition("-")[0]))[
+            : len(scores)
+        ]
         yield env_id, listed(scores), listed(default)
 
 
@@ -94,7 +83,7 @@ def _reliability(tasks: Mapping[str, Sequence[Record]]) -> Rows:
 
 
 def time_to_solve() -> Rows:
-    return _times(["softq_torch", "release", *TRAINERS[1:]], list(THRESHOLDS))
+    return _times(TRAINERS, list(THRESHOLDS))
 
 
 def warm() -> Rows:
@@ -175,33 +164,7 @@ def pong() -> Rows:
 
 def _scores(suite: str, name: str, task: Task) -> list[float]:
     runs = records.read(suite, name=name, env_id=task.env_id)
-    return [run.get("success_rate", run["evals"][-1]["mean"]) for run in runs]
-
-
-def _against_targets(
-    suite: str, name: str, tasks: Mapping[str, Task], others: Mapping[str, str]
-) -> Rows:
-    def cell(scores: Sequence[float]) -> str:
-        return ", ".join(f"{score + 0:.{2 * (abs(score) < 20)}f}" for score in scores) or "not run"
-
-    yield "task", "steps", "target", "reached", "each seed", *others.values()
-    for label, task in tasks.items():
-        scores = _scores(suite, name, task)
-        reached = f"{sum(score >= task.target for score in scores)} of {len(scores)}"
-        beside = (cell(_scores(suite, other, task)) for other in others)
-        yield label, f"{task.steps // 1000:,}k", f"{task.target:g}", reached, cell(scores), *beside
-
-
-def sparse() -> Rows:
-    return _against_targets("sparse", "preset", SPARSE, {"PPO": "PPO", "release": "the release"})
-
-
-def set_aside() -> Rows:
-    return _against_targets("sparse", "preset", SET_ASIDE, {})
-
-
-def by_id_alone() -> Rows:
-    return _against_targets("sparse", "default", BY_ID_ALONE, {})
+    return list(map(records.score, runs))
 
 
 def traces() -> Rows:
@@ -211,16 +174,8 @@ def traces() -> Rows:
         yield label, f"{task.steps // 1000}k", *cells
 
 
-def memory() -> Rows:
-    return _against_targets("memory", "preset", MEMORY, {"stack": "`env.frame_stack=4`"})
-
-
 def memory_time() -> Rows:
     return _race("memory", {"timed": "`experiment=memory`", "RecurrentPPO": "RecurrentPPO"})
-
-
-def control() -> Rows:
-    return _against_targets("control", "default", CONTROL, {})
 
 
 def hopper_time() -> Rows:
@@ -312,7 +267,8 @@ if __name__ == "__main__":
     page = DOCS / "benchmarks.md"
     text = page.read_text("utf-8")
     for table in (
-        one_default,
+        battery,
+        exploration,
         time_to_solve,
         ablation,
         paper,
@@ -323,13 +279,8 @@ if __name__ == "__main__":
         turns,
         limit,
         pong,
-        sparse,
-        set_aside,
-        by_id_alone,
         traces,
-        memory,
         memory_time,
-        control,
         hopper_time,
         mobile,
         heads,

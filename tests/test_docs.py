@@ -49,6 +49,7 @@ def test_links_lead_somewhere(page):
         "online",
         "overrides",
         "from_sb3",
+        "extending",
     ],
 )
 def test_a_pages_examples_run(name, tmp_path, monkeypatch):

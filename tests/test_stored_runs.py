@@ -29,7 +29,7 @@ def test_a_stored_run_gives_the_same_q_values_and_resumes(fixture, tmp_path, mon
     after = softq_torch.fit(None, [f"resume={run_dir}"])[1]
     assert (before["status"], after["status"]) == ("interrupted", "finished")
     assert after["evals"][: len(before["evals"])] == before["evals"]
-    assert ("under today's training rules" in capsys.readouterr().out) == (
+    assert ("under today's training rules" in capsys.readouterr().err) == (
         stored["format_version"] < FORMAT_VERSION
     )
     assert after["steps"] >= stored["config"]["total_steps"]

@@ -18,6 +18,7 @@ from benchmarks.learning import applied_envs as applied
 from benchmarks.learning import records
 
 NOW, RULE = "now", "rule"
+FIRST_TUNING_SEED = 100
 
 
 class Task(NamedTuple):
@@ -100,9 +101,10 @@ TASKS = {
 # fmt: on
 
 
-def scores(name: str, label: str) -> list[float]:
-    """Return each stored seed's final return. ``name`` is the product's, or its overrides."""
-    return [run["evals"][-1]["mean"] for run in records.read("battery", name=name, task=label)]
+def scores(name: str, label: str, tuning: bool = False) -> list[float]:
+    """Return each stored seed's score. ``name`` is the product's, or its overrides."""
+    runs = records.read("battery", name=name, task=label)
+    return [records.score(run) for run in runs if (run["seed"] >= FIRST_TUNING_SEED) == tuning]
 
 
 def run(label: str, seed: int, released: bool, more: Sequence[str]) -> None:
@@ -120,7 +122,9 @@ def run(label: str, seed: int, released: bool, more: Sequence[str]) -> None:
         result = {"env_id": task.env_id, "seed": 0, "steps": 0, "train_seconds": 0, "evals": evals}
         records.append("battery", RULE, result, task=label)
     beside = f"the rule has {scores(RULE, label)[0]}" if task.rule else f"target {task.target}"
-    print(f"{label}, {name}: {scores(name, label)}; {beside}", flush=True)
+    print(
+        f"{label}, {name}: {scores(name, label, seed >= FIRST_TUNING_SEED)}; {beside}", flush=True
+    )
 
 
 def main() -> None:

@@ -20,17 +20,14 @@ import psutil
 
 import softq_torch
 from benchmarks import release
-from benchmarks.learning import records
+from benchmarks.learning import battery, records
 from benchmarks.learning.solve import until_solved
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
-    BY_ID_ALONE,
-    CONTROL,
     HEAD_ACTIONS,
     HEAD_STEPS,
     HEADS,
-    MEMORY,
     MINATAR_DQN_10M,
     MINATAR_TARGET_STEPS,
     MOBILE,
@@ -38,8 +35,6 @@ from benchmarks.learning.tasks import (
     POSITION_ONLY,
     PRESETS,
     REWARD_SCALES,
-    SET_ASIDE,
-    SPARSE,
     STRETCH_STEPS,
     TRACE_TARGETS,
     TRACES,
@@ -47,7 +42,7 @@ from benchmarks.learning.tasks import (
 )
 
 # Settings were tuned on seeds from 100 up.
-TEN_SEEDS, FIVE_SEEDS, THREE_SEEDS = range(1, 11), range(1, 6), range(1, 4)
+FIVE_SEEDS, THREE_SEEDS = range(1, 6), range(1, 4)
 WARM = "compile=true", "env.vectorization=envpool"
 Result = dict[str, Any]
 
@@ -106,8 +101,8 @@ def solve(
     }
 
 
-def in_a_process(module: str, *arguments: str, released: bool = False) -> Result:
-    return release.result_of(f"benchmarks.learning.{module}", *arguments, released=released)
+def in_a_process(module: str, *arguments: str) -> Result:
+    return release.result_of(f"benchmarks.learning.{module}", *arguments)
 
 
 def peer(algorithm: str, env_id: str, seed: int, folder: Path) -> Result:
@@ -118,17 +113,10 @@ def rejax(env_id: str, seed: int, folder: Path) -> Result:
     return in_a_process("rejax_peer", env_id, str(seed))
 
 
-def timed(
-    overrides: Sequence[str], env_id: str, seed: int, folder: Path, released: bool = False
-) -> Result:
+def timed(overrides: Sequence[str], env_id: str, seed: int, folder: Path) -> Result:
     if "compile=true" in overrides and seed == 1:  # fill the cache
         in_a_process("solve", env_id, *overrides, "total_steps=2000", "eval.episodes=1")
-    return in_a_process("solve", env_id, *overrides, f"seed={seed}", released=released)
-
-
-def one_default() -> Iterator[Run]:
-    for seed, env_id in product(TEN_SEEDS, PRESETS):
-        yield Run("default", env_id, seed, partial(train, ["total_steps=3e5"]))
+    return in_a_process("solve", env_id, *overrides, f"seed={seed}")
 
 
 def paper() -> Iterator[Run]:
@@ -148,17 +136,11 @@ def time_to_solve() -> Iterator[Run]:
     for seed, (env_id, preset) in product(FIVE_SEEDS, PRESETS.items()):
         first = [f"experiment={preset}"]
         yield Run("softq_torch", env_id, seed, partial(timed, first))
-        yield Run("release", env_id, seed, partial(timed, first, released=True))
         if env_id != "LunarLander-v3":  # which has no JAX form
             yield Run("warm", env_id, seed, partial(timed, [*first, *WARM]))
             yield Run("rejax PQN", env_id, seed, rejax)
         for algorithm in ("dqn", "ppo") if seed in THREE_SEEDS else ():
             yield Run(f"SB3 {algorithm.upper()}", env_id, seed, partial(peer, algorithm))
-
-
-def lunarlander() -> Iterator[Run]:
-    for seed in TEN_SEEDS:
-        yield Run("preset", "LunarLander-v3", seed, partial(train, ["experiment=lunarlander"]))
 
 
 def ablation() -> Iterator[Run]:
@@ -192,8 +174,8 @@ def minatar_targets() -> Iterator[Run]:
         yield Run(target, env_id, seed, partial(train, [*overrides, f"target={target}"]))
 
 
-def _of_tasks(name: str, tasks: Mapping[str, Task], *more: str, seeds: int = 5) -> Iterator[Run]:
-    for seed, task in product(range(1, seeds + 1), tasks.values()):
+def _of_tasks(name: str, tasks: Mapping[str, Task], *more: str) -> Iterator[Run]:
+    for seed, task in product(FIVE_SEEDS, tasks.values()):
         if seed <= task.seeds:
             yield Run(name, task.env_id, seed, partial(train, [*_budget(task), *more]))
 
@@ -208,15 +190,14 @@ def _untuned_ppo(task: Task, env_id: str, seed: int, folder: Path) -> Result:
     return in_a_process("untuned_ppo", env_id, *map(str, (task.steps, task.episodes, seed)))
 
 
-def sparse() -> Iterator[Run]:
-    def released(task: Task, env_id: str, seed: int, folder: Path) -> Result:
-        return in_a_process("once", env_id, *_budget(task), f"seed={seed}", released=True)
+def _of_the_battery(kind: str) -> dict[str, Task]:
+    tasks = ((label, task) for label, task in battery.TASKS.items() if task.kind == kind)
+    return {label: Task(t.env_id, t.steps, t.target or 0, t.episodes, 1) for label, t in tasks}
 
-    yield from _of_tasks("preset", SPARSE | SET_ASIDE, "experiment=sparse")
-    yield from _of_tasks("default", BY_ID_ALONE)
-    for task in SPARSE.values():
+
+def sparse() -> Iterator[Run]:
+    for task in _of_the_battery("sparse").values():
         yield Run("PPO", task.env_id, 1, partial(_untuned_ppo, task))
-        yield Run("release", task.env_id, 1, partial(released, task))
 
 
 def traces() -> Iterator[Run]:
@@ -225,15 +206,14 @@ def traces() -> Iterator[Run]:
 
 
 def memory() -> Iterator[Run]:
-    yield from _of_tasks("preset", MEMORY, "experiment=memory")
-    yield from _of_tasks("stack", MEMORY, "env.frame_stack=4", seeds=1)
+    yield from _of_tasks("stack", _of_the_battery("memory"), "env.frame_stack=4")
     for seed in FIVE_SEEDS:
         yield Run("timed", POSITION_ONLY.env_id, seed, partial(timed, ["experiment=memory"]))
     yield Run("RecurrentPPO", POSITION_ONLY.env_id, 1, partial(peer, "recurrent_ppo"))
 
 
 def control() -> Iterator[Run]:
-    yield from _of_tasks("default", {**CONTROL, "mobile": MOBILE})
+    yield from _of_tasks("default", {"mobile": MOBILE})
     for seed in range(1, MOBILE.seeds + 1):
         yield Run("PPO", MOBILE.env_id, seed, partial(_untuned_ppo, MOBILE))
     for seed in THREE_SEEDS:
@@ -261,11 +241,9 @@ def heads() -> Iterator[Run]:
 SUITES = {
     suite.__name__: suite
     for suite in (
-        one_default,
         paper,
         reward_scale,
         time_to_solve,
-        lunarlander,
         ablation,
         minatar,
         minatar_targets,
@@ -294,8 +272,6 @@ def main() -> None:
             more = result.get("more", {}) | (
                 {"warnings": w} if (w := result.get("warnings")) else {}
             )
-            if "success_rate" in (result.get("final_eval") or {}):
-                more["success_rate"] = result["final_eval"]["success_rate"]
             records.append(arguments.suite, run.name, result, **more)
             summary = f"{result['steps']:,} steps and {result['train_seconds']:.1f} s"
             print(f"{label}: {result['evals'][-1]['mean']:.1f} after {summary}", flush=True)

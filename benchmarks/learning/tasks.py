@@ -50,29 +50,7 @@ class Task(NamedTuple):
     overrides: tuple[str, ...] = ()
 
 
-_HARD, _POPGYM = "benchmarks.learning.hard_envs:", "popgym:popgym-"
-# UmbrellaChain's score is the share of right first choices.
-SPARSE = {
-    "DeepSea 20": Task(f"{_HARD}DeepSea20-v0", 100_000, 0.9),
-    "DeepSea 30": Task(f"{_HARD}DeepSea30-v0", 300_000, 0.9),
-    "Swing-up": Task(f"{_HARD}Swingup-v0", 500_000, 100, 20),
-    "UmbrellaChain": Task(f"{_HARD}Umbrella20-v0", 200_000, 0.95, 1000),
-    "DoorKey-8x8": Task("MiniGrid-DoorKey-8x8-v0", 200_000, 0.9, 50, 3),
-    "LavaCrossingS9N1": Task("MiniGrid-LavaCrossingS9N1-v0", 500_000, 0.8, 50, 3),
-    "MultiRoom-N4-S5": Task("MiniGrid-MultiRoom-N4-S5-v0", 1_000_000, 0.5, 50, 3),
-    "MountainCar": Task("MountainCar-v0", 100_000, -110),
-}
-SET_ASIDE = {
-    "KeyCorridorS3R2": Task("MiniGrid-KeyCorridorS3R2-v0", 200_000, 0.8, 50, 2),
-    "MountainCarContinuous": Task(
-        "MountainCarContinuous-v0", 100_000, 90, 20, 3, ("env.action_bins=3",)
-    ),
-    "DeepSea 20 with noise": Task(f"{_HARD}NoisySea20-v0", 100_000, 0.9, seeds=3),
-}
-BY_ID_ALONE = {
-    "DoorKey-8x8": Task("MiniGrid-DoorKey-8x8-v0", 300_000, 0.9, 50, 3),
-    "One input of 80": Task(f"{_HARD}NoisyTable-v0", 100_000, 9),
-}
+_HARD = "benchmarks.learning.hard_envs:"
 # Budgets at which the preset is still learning.
 TRACES = {
     "MountainCar": Task("MountainCar-v0", 50_000, -110, 20, 2),
@@ -81,27 +59,12 @@ TRACES = {
     "Swing-up": Task(f"{_HARD}Swingup-v0", 200_000, 100, 5, 2),
 }
 TRACE_TARGETS = "soft_q_lambda", "retrace"
-MEMORY = {
-    "PositionOnlyCartPoleEasy": Task(f"{_POPGYM}PositionOnlyCartPoleEasy-v0", 100_000, 0.95),
-    "RepeatPreviousEasy": Task(f"{_POPGYM}RepeatPreviousEasy-v0", 300_000, 0.95),
-    "RepeatFirstEasy": Task(f"{_POPGYM}RepeatFirstEasy-v0", 500_000, 0.95),
-    "CountRecallEasy": Task(f"{_POPGYM}CountRecallEasy-v0", 1_000_000, 0.5),
-    "MemoryChain 30": Task(f"{_HARD}MemoryChain30-v0", 500_000, 0.9),
-    "CartPole": Task("CartPole-v1", 100_000, 475),
-}
-CONTROL = {
-    "LunarLanderContinuous-v3": Task("LunarLanderContinuous-v3", 300_000, 250, 20, 3),
-    "BipedalWalker-v3": Task("BipedalWalker-v3", 500_000, 300, 20, 3),
-    "Hopper-v5": Task("Hopper-v5", 500_000, 2500, 20, 3),
-    "HalfCheetah-v5": Task("HalfCheetah-v5", 1_000_000, 6000, 10, 3),
-    "Ant-v5": Task("Ant-v5", 1_000_000, 2500, 20, 3),
-}
 MOBILE = Task("mobile_env:mobile-small-central-v0", 40_000, 0, 100, 3)
 HEAD_STEPS = 120_000
 HEAD_ACTIONS = {"Hopper-v5": 27, "BipedalWalker-v3": 81, "HalfCheetah-v5": 729}
 HEADS = "network.actions=joint", "network.actions=factored"
 PAPERS_TRACE = "network.actions=factored target=soft_q_lambda"
-POSITION_ONLY = MEMORY["PositionOnlyCartPoleEasy"]
+POSITION_ONLY = Task("popgym:popgym-PositionOnlyCartPoleEasy-v0", 100_000, 0.95)
 
 
 class ScaledRewards(gym.RewardWrapper):

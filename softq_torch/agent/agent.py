@@ -150,7 +150,9 @@ class Agent(SoftQ):
         """Weights can be finite and still give values that no return could have."""
         example = self.observations.example(1, self.num_actions)
         q, _ = self({name: torch.from_numpy(x).to(self.device) for name, x in example.items()})
-        return all(bool(x.all()) for x in (q.abs() < 1e30, *map(torch.isfinite, self.parameters())))
+        limit = 1e6 * (self.output_map.size() + self.tau) if self.settings.scale_values else 1e18
+        checks = q.abs() < limit, *map(torch.isfinite, self.parameters())
+        return all(bool(check.all()) for check in checks)
 
     def _next_states(self, observations: Arrays, state: Tensor, length: int) -> Tensor:
         size = self.memory.size if self.memory else 0

@@ -54,6 +54,11 @@ class OutputMap(nn.Module):
         mapped = torch.addcdiv(linear, slopes - 1, steepness)
         return torch.addcmul(mapped, slopes, outputs - bent), slopes
 
+    def size(self) -> Tensor:
+        """Return about the largest value that outputs of the order of 1 stand for."""
+        steepest = (self.steepness.max() * BEND).exp() * self.gains.max()
+        return steepest + self.offset.abs() + self.reward_constant.abs() * self.duration
+
     def set(self, gains: Sequence[float], steepness: Sequence[float]) -> None:
         self.gains.copy_(torch.tensor(gains))
         self.steepness.copy_(torch.tensor(steepness).view(2, 2))

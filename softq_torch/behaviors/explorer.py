@@ -27,12 +27,14 @@ _SELDOM = -1e30  # a logit below all others, of an action that a random hold may
 _TAU, _VALUE_GAIN, _ADVANTAGE_GAIN, _LARGEST_BONUS = 0.05, 5.0, 2.0, 20.0
 _GAMMA, _LAMBDA, _LEARNING_RATE, _MAX_GRAD_NORM = 0.97, 0.9, 0.001, 10.0
 _SEQUENCES, _RECENCY = 8, 2.0
+_HIGH, _FADING = 3.0, 0.002  # a high reward is so many deviations above the recent mean
 
 
 class Explorer(LearnerHook):
     """Steers the envs that ``exploring`` marks, and learns from their steps.
 
-    The mean bonus is taken away, so that ending an episode is no loss.
+    The mean bonus is taken away, so that ending an episode is no loss. Two envs in five hand over
+    to the policy at an unusually high reward, so that it practises where it cannot yet get to.
     """
 
     def __init__(
@@ -50,6 +52,8 @@ class Explorer(LearnerHook):
         self._names: list[str] = []
         self._first = np.ones(len(exploring), bool)
         self._count, self._mean_bonus = 0, 0.0
+        self._hands_over = np.arange(len(exploring))[::-1] % 5 % 2 == 1
+        self._rewards = [0.0, 0.0, 0.0]  # their mean and variance, and the steps behind those
 
     def steer(
         self, buffer: SequenceBuffer, observations: Observations, logits: np.ndarray
@@ -75,6 +79,14 @@ class Explorer(LearnerHook):
     def observe(self, buffer: SequenceBuffer, step: Transition) -> None:
         self._bonus.tried(step.actions, step.valid)
         self._first = ~step.valid
+        if len(rewards := step.rewards[step.valid].astype(float)):
+            mean, variance, count = self._rewards
+            is_high = step.valid & (step.rewards > mean + _HIGH * variance**0.5)
+            self._exploring &= ~(is_high & self._hands_over)
+            rate = max(1 / (count + 1), _FADING)
+            mean += rate * (rewards.mean() - mean)
+            variance += rate * (np.square(rewards - mean).mean() - variance)
+            self._rewards = [float(mean), float(variance), count + 1]
 
     def follow(self, buffer: SequenceBuffer, result: UpdateResult) -> None:
         if len(buffer) <= self._length:
@@ -101,13 +113,14 @@ class Explorer(LearnerHook):
 
     def state_dict(self) -> dict[str, Any]:
         parts = {"optimizer": self._optimizer.state_dict(), "bonus": self._bonus.state_dict()}
-        return parts | {"count": self._count, "mean_bonus": self._mean_bonus, "first": self._first}
+        means = {"count": self._count, "mean_bonus": self._mean_bonus, "rewards": self._rewards}
+        return parts | means | {"first": self._first}
 
     def load_state_dict(self, state: dict[str, Any], buffer: SequenceBuffer) -> None:
         self._optimizer.load_state_dict(state["optimizer"])
         self._bonus.load_state_dict(state["bonus"])
         self._count, self._mean_bonus = state["count"], state["mean_bonus"]
-        self._first = np.asarray(state["first"])
+        self._first, self._rewards = np.asarray(state["first"]), state["rewards"]
 
     @torch.no_grad()
     def _preferences(self, *tensors: Tensor) -> list[Tensor]:

@@ -66,7 +66,10 @@ def _laid_over(own: Any, default: Any, wanted: Any, key: str, typed: Collection[
     """Naming a group's default option keeps that option, and leaves its settings to the preset."""
     if wanted == default or f"{key}._target_" in typed:
         return own
-    if not isinstance(default, dict) or wanted.get("_target_") != default.get("_target_"):
+    is_named = (
+        key in typed and isinstance(own, dict) and own.get("_target_") != wanted.get("_target_")
+    )
+    if is_named or not isinstance(default, dict) or wanted.keys() != default.keys():
         is_untouched = own == default and not any(is_within(name, key) for name in typed)
         return wanted if is_untouched else own
     if own.get("_target_") != default.get("_target_"):

@@ -96,7 +96,7 @@ def _learner_from_format_3(learner: Stored, weights: Stored) -> None:
     calibration = (learner["scales"] if is_online else learner).pop("calibration")
     scales = _scales_from_format_3(calibration, weights)
     if is_online:
-        learner |= {"scales": scales, "refitted_at": 0}
+        learner |= {"scales": scales, "refitted_at": 0, "errors": []}
         learner["latest"] = {"head": 0, "arrays": {}, "rng": learner["behavior"]["rng"]}
     else:
         learner["update"]["scales"] = scales
@@ -107,7 +107,7 @@ def _learner_from_format_3(learner: Stored, weights: Stored) -> None:
     if "directed" in (behavior := learner.get("behavior", {})):
         behavior["exploring"], explorer = behavior["directed"][1], learner["hooks"][-1]
         explorer["bonus"] = explorer["rarity"] | {"visits": behavior["visits"]["records"]}
-        explorer["mean_bonus"] = float(explorer["means"][0])
+        explorer |= {"mean_bonus": float(explorer["means"][0]), "rewards": [0.0, 0.0, 0.0]}
         explorer["first"] = [False] * len(behavior["exploring"])
 
 

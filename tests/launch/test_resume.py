@@ -38,7 +38,7 @@ def files_of(run_dir):
         "learner.target_network=hard learner.target_period_steps=70",
         "env.vectorization=subprocess prior=cloned learner.target_network=polyak env.frame_stack=2",
         "env.id=Taxi behavior=epsilon_greedy env.max_episode_steps=9",
-        "env.id=MountainCar-v0 env.max_episode_steps=30",  # a search starts between the stops
+        "env.id=MountainCar-v0 env.max_episode_steps=30",
         "experiment=sparse env.id=MiniGrid-DoorKey-5x5-v0 env.max_episode_steps=20",
         "experiment=sparse network.memory=true learner.buffer_size=90 learner.target_network=hard",
     ],

@@ -34,6 +34,7 @@ def test_updates_run_on_the_meta_device(overrides, monkeypatch):
     with built_learner(*overrides) as (on_cpu, _):
         batch = warmed_up(on_cpu).buffer.sample(4, 4, torch.device("meta"))
     monkeypatch.setattr("softq_torch.launch.build.choose_device", torch.device)
+    monkeypatch.setattr("softq_torch.learners.scales.inputs.InputScales.fit", lambda *_: None)
     with built_learner(*overrides, "device=meta") as (learner, _):
         learner.update(batch, np.ones(4), steps=10_000)
         assert learner.update.optimizer.weights.is_meta
@@ -47,7 +48,7 @@ def test_a_time_limit_bootstraps_and_a_termination_does_not(train, end, expected
         return gym.wrappers.TransformObservation(env, np.zeros_like, env.observation_space)
 
     settings = "gamma=0.5", "tau=0.1", "total_steps=1500", "learner.update_every_steps=4"
-    policy, _ = train(*settings, "behavior=uniform", env=constant_env)
+    policy, _ = train(*settings, "behavior=uniform", "learner.lr=0.005", env=constant_env)
     assert policy.q_values(np.zeros(1)) == pytest.approx([expected] * 2, abs=0.05)
 
 

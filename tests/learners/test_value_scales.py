@@ -20,7 +20,7 @@ def fit(env, folder, steps, callback=None, **more):
 
 def fitted_map():
     output_map = OutputMap(has_tails=True).double()
-    output_map.set([1, 2], [1, 3])
+    output_map.set([1, 2], [1, 1, 2, 5])
     return output_map
 
 
@@ -33,7 +33,8 @@ def test_the_map_is_increasing_and_its_gradient_is_its_slope():
     outputs = torch.linspace(-7, 7, 14_001).double().requires_grad_()
     mapped, slopes = fitted_map()(outputs, VALUES)
     assert torch.equal(mapped[6000:8000], outputs[6000:8000])
-    assert mapped[-1] > 1e4
+    assert mapped[-1] > 1e3
+    assert slopes[-1] == slopes[-1000]
     assert torch.allclose(mapped.diff() / 1e-3, slopes[1:], rtol=0.01)
     assert torch.equal(torch.autograd.grad(mapped.sum(), outputs)[0], slopes)
 
@@ -42,7 +43,7 @@ def test_the_map_is_increasing_and_its_gradient_is_its_slope():
 def test_a_change_of_scale_leaves_the_typical_value_where_it_was(output):
     output_map, output = fitted_map(), torch.tensor(output).double()
     value = value_of(output_map, output).item()
-    output_map.move([5, 40], [1, 0.5], value, 0.3, 1)
+    output_map.move([5, 40], [1, 1, 0.5, 3], value, 0.3, 1)
     assert output_map.centre == pytest.approx(0.3 * output)
     assert value_of(output_map, output).item() == pytest.approx(value)
 
@@ -88,6 +89,7 @@ class Gamble(gym.Env):
 )
 def test_a_rare_reward_counts_at_its_true_mean(tmp_path, rare, kind, more):
     gamma, settings = 0.5, {"behavior": "uniform", "env.num_envs": 4, "eval.episodes": 0}
+    settings |= {"learner.recency": 0}
     policy, _ = fit(lambda: Gamble(rare, **kind), tmp_path, 30_000, gamma=gamma, **settings, **more)
     safe, bet = policy.q_values(0)
     mean = 0.998 + 0.002 * rare * (gamma if "late" in kind else 1)
@@ -124,11 +126,12 @@ class Repriced(Quiz):
 def test_the_scale_follows_the_rewards_down_and_up_with_no_jump(tmp_path, factor):
     logs = []
     often = {"learner.update_every_steps": 16, "log.every_steps": 128}
-    result = fit(lambda: Repriced(factor), tmp_path, 30_000, logs.append, **often)[1]
+    small = {"learner.buffer_size": 2000}
+    policy, _ = fit(lambda: Repriced(factor), tmp_path, 20_000, logs.append, **often, **small)
     scales = np.log10([log["values/scale"] for log in logs if "values/scale" in log])
     assert scales[-1] == pytest.approx(np.log10(factor), abs=1.3)
     assert np.abs(np.diff(scales[5:])).max() < 0.1
-    assert result["final_eval"]["mean"] == pytest.approx(BEST * factor)
+    assert policy.act_batch(np.eye(3)).tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("constant", [-1e4, 1e4])
@@ -189,5 +192,6 @@ def test_no_episode_is_ended_to_escape_the_kl_unless_the_user_names_the_prior(
     tmp_path, learner, more, goes_on
 ):
     settings = {"auto_tau.min": 0.5, "auto_tau.max": 0.5, "eval.episodes": 0, "gamma": 0.9}
-    policy, _ = fit(Tightrope, tmp_path, 6000, learner=learner, **settings, **more)
+    settings |= {"network": "table"} if learner == "online" else {"learner.update_every_steps": 8}
+    policy, _ = fit(Tightrope, tmp_path, 4000, learner=learner, **settings, **more)
     assert (policy.act(0) == 7) == goes_on

@@ -57,7 +57,9 @@ def test_a_users_network_gets_a_table_in_an_images_shape_with_each_entry_scaled(
     with built_learner(LEDGER, f"network._target_={__name__}.Convolving") as (learner, parts):
         while not learner.updates:
             learner.advance()
-        features = parts.agent.inputs(learner.sample().observations)
+        features = parts.agent.inputs(
+            learner.buffer.sample(64, 4, torch.device("cpu")).observations
+        )
     assert features.shape[1:] == (1, 12, 9)
     assert features[:, 0, -1, 0].std() == pytest.approx(1, abs=0.4)
     assert features[:, 0, 0, 8].std() == pytest.approx(1, abs=0.4)
@@ -67,6 +69,6 @@ def test_the_first_lines_say_what_was_decided(train, capsys):
     train(LEDGER, "network.hidden_sizes=[4]")
     said = capsys.readouterr().out
     assert "obs [12, 9] as a vector of 108" in said
-    assert f"{2 * (109 * 4 + 8) + 5 * 4} weights, on cpu" in said
+    assert f"{2 * (109 * 4 + 8) + 5 * 5} weights, on cpu" in said
     train(LEDGER, "network.read_as=image")
     assert "as a 12x9 image of 1 channel" in capsys.readouterr().out

@@ -14,7 +14,7 @@ def filled(rows, steps, needed=None):
     buffer = SequenceBuffer({"obs": ((), "float32")}, rows, ENVS, 0, needed=needed)
     zeros, never = np.zeros(ENVS), np.zeros(ENVS, bool)
     for t in range(steps):
-        rewards = np.array([t, 1e6 if t in (steps - 1, steps - 30, steps - 59) else t])
+        rewards = np.array([t, 1e6 if t in (steps - 1, steps - 30, steps - 299) else t])
         seen, after = {"obs": zeros + t}, {"obs": zeros + t + 1}
         buffer.add(Transition(seen, zeros, zeros, rewards, never, never, ~never, after))
     return buffer
@@ -22,15 +22,16 @@ def filled(rows, steps, needed=None):
 
 @pytest.mark.parametrize("recency", [0, 2])
 def test_large_errors_come_in_every_batch_and_the_weighted_mean_is_unchanged(recency):
-    buffer = filled(rows=60, steps=100)
-    sampler, means = Sampler(buffer, 8, LENGTH, recency), []
-    for _ in range(3000):
+    buffer = filled(rows=300, steps=400)
+    sampler, means, largest = Sampler(buffer, 8, LENGTH, recency), [], []
+    for _ in range(4000):
         batch, weights = sampler.draw(CPU)
         sampler.note(batch, batch.steps.rewards)
         means.append((batch.steps.rewards.numpy() * weights).mean())
+        largest.append(batch.steps.rewards.max().item())
     plain = buffer.sample(400_000, LENGTH, CPU, recency).steps.rewards.numpy()
-    assert np.mean(means[200:]) == pytest.approx(plain.mean(), rel=0.05)
-    assert np.std(means[200:]) < 0.85 * plain.reshape(LENGTH, -1, 8).mean((0, 2)).std()
+    assert np.mean(means[1000:]) == pytest.approx(plain.mean(), rel=0.05)
+    assert np.mean(np.array(largest[1000:]) == 1e6) > 0.85
 
 
 @pytest.mark.parametrize("steps", [5, 30, 100])

@@ -77,6 +77,7 @@ class OnlineLearner(Learner):
         self._rescale()
         self._states: list[State] | None = None
         self._reports: deque[Report] = deque(maxlen=_REPORTED_STEPS)
+        self._errors: deque[float] = deque(maxlen=_STATES_FOR_SCALES)
         self.steps = self.updates = 0
 
     def advance(self) -> None:
@@ -101,6 +102,7 @@ class OnlineLearner(Learner):
             "scales": self._scales.state_dict(),
             "latest": self._latest.state_dict(),
             "refitted_at": self._refitted_at,
+            "errors": list(self._errors),
             "function": self.function.state_dict(),
             "streams": [stream.state_dict() for stream in self._streams],
         }
@@ -112,6 +114,7 @@ class OnlineLearner(Learner):
         self._scales.load_state_dict(state["scales"])
         self._latest.load_state_dict(state["latest"])
         self._refitted_at = state["refitted_at"]
+        self._errors.extend(state["errors"])
         self.function.load_state_dict(state["function"])
         self._rescale()
         self._states = None
@@ -132,6 +135,7 @@ class OnlineLearner(Learner):
         for stream, state, after, action, mu, reward, terminated, truncated, valid in rows:
             if valid:
                 self._reports.append(stream.step(state, action, mu, reward, after, terminated))
+                self._errors.append(abs(float(self._reports[-1][2])))
                 if terminated or truncated:
                     stream.end_episode()
         self._latest.add(step)
@@ -147,8 +151,7 @@ class OnlineLearner(Learner):
         some = upload(self._latest.sample_observations(_STATES_FOR_SCALES, 0), agent.device)
         if self.steps >= min(LATEST_STEPS, self._parts.total_steps // 10):  # until then they jump
             q, log_prior = agent(some)
-            error = statistics.median(abs(report[2]) for report in self._reports)
-            self._scales.values.follow(q, log_prior, error, progress)
+            self._scales.values.follow(q, log_prior, statistics.median(self._errors), progress)
         self._refitted_at = self._latest.head
         self._rescale()
 

@@ -10,10 +10,11 @@ from softq_torch.networks.inputs import ImageInput, VectorInput
 from softq_torch.replay.buffer import SequenceBuffer
 from softq_torch.spaces.observations import MEMORY, Observations
 
-_RATE = 0.1  # the least share of the way that a scale moves at a refit, at the start of a run
+_RATE = 0.1  # the share of the way that a wrong scale moves at a refit, at the start of a run
 _SAMPLES, _SAMPLES_WITH_IMAGES = 256, 16
 _ONE_DEVIATION = 0.68  # the quantile of a normal distribution's distances from its centre
 _REACH = 4  # in deviations: an entry further out counts as if it were there
+_TOLERANCE = 0.7  # of a centre in deviations, or of a deviation's logarithm
 _FAINTEST_DEVIATION = 16.0  # of a screen's bytes
 
 
@@ -29,7 +30,10 @@ def typical_size(values: np.ndarray, quantile: float) -> np.ndarray:
 
 
 class InputScales:
-    """Each entry's scale is the mean of its fits so far, and later a mean that fades."""
+    """Each entry's scale is the mean of its fits so far, which fades while it is far from right.
+
+    A network has to relearn whatever its inputs' scales change, so a fair scale is left alone.
+    """
 
     def __init__(self, agent: Agent, is_fitted: bool) -> None:
         self._samples = _SAMPLES_WITH_IMAGES if agent.observations.has_image else _SAMPLES
@@ -66,7 +70,10 @@ class InputScales:
             if isinstance(part, VectorInput):
                 entries = np.ascontiguousarray(values.reshape(len(values), -1)[:, : len(fits)].T)
                 centres, sizes = means_and_deviations(entries)
-                shares = _shares(fits, sizes, rate)
+                centre, gain = (x.cpu().double().numpy() for x in (part.centre, part.gain))
+                shifts = np.abs(centres - centre) * gain
+                misses = np.maximum(shifts, np.abs(np.log(np.where(sizes, sizes * gain, 1))))
+                shares = _shares(fits, sizes, rate * (misses - _TOLERANCE).clip(0, 1))
                 part.centre.lerp_(*_like(part.centre, centres, np.where(fits, shares, 1)))
             elif part.background is not None:  # a ball is a few pixels of a screen
                 shares = _shares(fits, np.ones(1), rate)
@@ -80,11 +87,8 @@ class InputScales:
             gains = part.gain.flatten().cpu().double().numpy()
             steps = -np.log(np.where(sizes, sizes * gains, 1))
             limits = np.where(shares > rate, np.inf, 1)
-            part.gain.copy_(
-                _like(part.gain, gains * np.exp(shares * steps.clip(-limits, limits)))[0].view_as(
-                    part.gain
-                )
-            )
+            gains = gains * np.exp(shares * steps.clip(-limits, limits))
+            part.gain.copy_(_like(part.gain, gains)[0].view_as(part.gain))
 
 
 def means_and_deviations(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,14 +97,13 @@ def means_and_deviations(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centres = np.sort(entries)[:, entries.shape[1] // 2]
     distances = entries - centres[:, None]
     rounding = 4 * np.finfo(entries.dtype).eps * np.abs(centres[:, None])
-    reach = (
-        _REACH * typical_size(distances * (np.abs(distances) > rounding), _ONE_DEVIATION)[:, None]
-    )
+    real = distances * (np.abs(distances) > rounding)
+    reach = _REACH * typical_size(real, _ONE_DEVIATION)[:, None]
     distances = distances.clip(-reach, reach).astype(float)
     return centres + distances.mean(1), distances.std(1)
 
 
-def _shares(fits: np.ndarray, sizes: np.ndarray, rate: float) -> np.ndarray:
+def _shares(fits: np.ndarray, sizes: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
     """Count a fit of each entry that varies, and return the weight of this one."""
     fits += sizes > 0
     return np.maximum(1 / fits.clip(1), rate)

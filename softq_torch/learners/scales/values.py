@@ -15,6 +15,7 @@ from softq_torch.learners.scales.rewards import RewardSample
 _VALUE_GAIN = 0.3  # typical values in a unit of the network's output
 _SMALLEST_GAP = 0.02  # as a share of the typical value
 _QUANTILE, _SPREADS, _ERRORS = 0.6, 2, 20  # a typical value is at least so many spreads and errors
+_BEST = 0.98  # a quantile: good states must be told apart, where ruined ones need only be avoided
 _RATE, _LARGEST_STEP = 0.1, 0.08  # of a scale's logarithm, at each refit
 _GENTLEST = 0.1
 
@@ -57,22 +58,14 @@ class ValueScales:
         sizes.largest_reward = max(sizes.largest_reward, sample.highest)
         sizes.largest_penalty = max(sizes.largest_penalty, -sample.lowest)
         if centres and length is not None:
-            self._map.duration.fill_(
-                1 / max(1 - self._gamma + 2 * self._gamma / (length + 1), 1e-4)
-            )
-            if sizes.is_fitted and self.constant:
-                self._map.reward_constant.add_(
-                    _RATE * (1 - progress) * (sample.mean - self.constant)
-                )
-                self.constant = self._map.reward_constant.item()
-            else:
-                self._set_constant(sample.mean)
+            self._centre(sample, length, 1 - progress)
         if not sizes.is_fitted:
             horizon = 1 / (1 - self._gamma + (steps["terminated"].sum() + 1) / len(rewards))
             level = 0.5 * horizon * (sample.mean - self.constant)
             sizes.value = max(math.hypot(level, sample.deviation * horizon**0.5), sample.size)
             sizes.gap = self._wanted_gap()
             if self._agent.settings.scale_values:
+                self._map.offset.zero_()
                 self._map.set(self._wanted_gains(), self._wanted_steepness())
             self._set_tau()
 
@@ -87,9 +80,9 @@ class ValueScales:
             sizes.is_fitted, median = True, float(values[len(values) // 2])
             spread = _SPREADS * float(typical_size(values - median, _QUANTILE))
             level = 0.0 if self.constant else abs(median)
-            sizes.value = _towards(
-                sizes.value, max(spread, level, _ERRORS * error, sizes.reward), pace
-            )
+            upside = float(values[int(_BEST * len(values))]) - median
+            wanted = max(spread, upside, level, _ERRORS * error, sizes.reward)
+            sizes.value = _towards(sizes.value, wanted, pace)
             sizes.gap = _towards(sizes.gap, self._wanted_gap(), pace)
             if agent.settings.scale_values:
                 self._move_map(median, pace)
@@ -106,6 +99,17 @@ class ValueScales:
         self.sizes, self.constant = Sizes(**state["sizes"]), self._map.reward_constant.item()
         if self._temperature:
             self._temperature.relative = state["relative_tau"]
+
+    def _centre(self, sample: RewardSample, length: float, pace: float) -> None:
+        self._map.duration.fill_(1 / max(1 - self._gamma + 2 * self._gamma / (length + 1), 1e-4))
+        if not (self.sizes.is_fitted and self.constant):
+            self._set_constant(sample.mean)
+            return
+        # Q moves with the constant, as the true one has. A small change is left to be learned.
+        miss = sample.mean - self.constant
+        small = min(2 * self.sizes.value / self._map.duration.item(), sample.deviation)
+        excess = math.copysign(max(abs(miss) - small, 0), miss)
+        self.constant = self._map.reward_constant.add_(_RATE * pace * excess).item()
 
     def _move_map(self, median: float, pace: float) -> None:
         gains, steepness = (
@@ -129,7 +133,9 @@ class ValueScales:
         is no more than the largest reward of its sign."""
         sizes, gains = self.sizes, self._wanted_gains()
         either = max(sizes.largest_penalty, sizes.largest_reward)  # can set two actions apart
-        largest = either, sizes.largest_reward, sizes.largest_penalty, sizes.largest_reward
+        offset = self._map.offset.item()  # values that have gone astray need a quick way back
+        of_values = max(sizes.largest_penalty, offset), max(sizes.largest_reward, -offset)
+        largest = either, sizes.largest_reward, *of_values
         ratios = (max(size / gains[place // 2], 1) for place, size in enumerate(largest))
         return [_GENTLEST + math.log(ratio) / BEND for ratio in ratios]
 
