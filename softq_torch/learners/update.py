@@ -75,14 +75,18 @@ class SequenceUpdate:
         numbers = np.concatenate([(*rates, averaging, unit), weights], dtype=np.float32)
         schedule_values = upload({"numbers": numbers}, self._agent.device)["numbers"]
         self._names = list(batch.observations)
-        norm, q, log_prior, errors, recalled = self._program(schedule_values, *batch.tensors())
+        norm, q, log_prior, errors, recalled, mean_error = self._program(
+            schedule_values, *batch.tensors()
+        )
         assert norm is not None
         assert q is not None
         assert errors is not None
+        assert mean_error is not None
         self._latest = batch, norm
         self._copy_to_target_network(steps)
         if self.count % _RESCALE_EVERY_UPDATES == 0:
             self.scales.values.follow(q, log_prior, unit * errors.median().item(), progress)
+            self.scales.values.mend_level(unit * mean_error.item(), progress)
         return UpdateResult(batch, errors, recalled)
 
     @torch.inference_mode()
@@ -123,7 +127,8 @@ class SequenceUpdate:
         self._agent.prior.follow(self._agent.network)
         if self._target_weights is not None and self._settings["target_network"] == "polyak":
             self._target_weights.lerp_(self.optimizer.weights, self._settings["target_rate"])
-        outputs = fit.q, fit.log_prior, fit.errors.abs(), fit.observations.get(RECALLED)
+        mean_error = (fit.errors.detach() * schedule_values[4:]).mean()
+        outputs = fit.q, fit.log_prior, fit.errors.abs(), fit.observations.get(RECALLED), mean_error
         return norm, *(None if output is None else output.detach() for output in outputs)
 
     def _follower(self) -> tuple[Agent, Tensor]:

@@ -11,6 +11,7 @@ from softq_torch.replay.buffer import SequenceBuffer
 from softq_torch.spaces.observations import MEMORY, Observations
 
 _RATE = 0.1  # the share of the way that a wrong scale moves at a refit, at the start of a run
+_RECENCY = 4  # half of a sample is from the newest thirtieth of the replay
 _SAMPLES, _SAMPLES_WITH_IMAGES = 256, 16
 _ONE_DEVIATION = 0.68  # the quantile of a normal distribution's distances from its centre
 _REACH = 4  # in deviations: an entry further out counts as if it were there
@@ -55,7 +56,7 @@ class InputScales:
     def follow(self, buffer: SequenceBuffer, progress: float) -> None:
         """New scales move the policy, so they slow down as the learning rate does."""
         if self._parts:
-            self.fit(buffer.sample_observations(self._samples, recency=1), _RATE * (1 - progress))
+            self.fit(buffer.sample_observations(self._samples, _RECENCY), _RATE * (1 - progress))
 
     def fit_evenly(self, buffer: SequenceBuffer, times: int, of_memory: bool) -> None:
         """Fit the memory's traces alone, or all else."""

@@ -17,7 +17,7 @@ _SMALLEST_GAP = 0.02  # as a share of the typical value
 _QUANTILE, _SPREADS, _ERRORS = 0.6, 2, 20  # a typical value is at least so many spreads and errors
 _BEST = 0.98  # a quantile: good states must be told apart, where ruined ones need only be avoided
 _RATE, _LARGEST_STEP = 0.1, 0.08  # of a scale's logarithm, at each refit
-_GENTLEST = 0.1
+_GENTLEST, _LEVEL_RATE = 0.1, 0.03
 
 
 @dataclass
@@ -88,6 +88,13 @@ class ValueScales:
                 self._move_map(median, pace)
         self._set_tau()
 
+    def mend_level(self, mean_error: float, progress: float) -> None:
+        """An error that all values share shows only as 1/duration of itself, so step that much
+        further. The mean error is 0 at Q*, which therefore stays the fixed point."""
+        if self.constant:
+            step = _LEVEL_RATE * (1 - progress) * mean_error
+            self._map.offset.add_(self._map.duration, alpha=step)
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "sizes": asdict(self.sizes),
@@ -102,14 +109,8 @@ class ValueScales:
 
     def _centre(self, sample: RewardSample, length: float, pace: float) -> None:
         self._map.duration.fill_(1 / max(1 - self._gamma + 2 * self._gamma / (length + 1), 1e-4))
-        if not (self.sizes.is_fitted and self.constant):
-            self._set_constant(sample.mean)
-            return
-        # Q moves with the constant, as the true one has. A small change is left to be learned.
-        miss = sample.mean - self.constant
-        small = min(2 * self.sizes.value / self._map.duration.item(), sample.deviation)
-        excess = math.copysign(max(abs(miss) - small, 0), miss)
-        self.constant = self._map.reward_constant.add_(_RATE * pace * excess).item()
+        share = _RATE * pace if self.sizes.is_fitted and self.constant else 1
+        self._set_constant(self.constant + share * (sample.mean - self.constant))
 
     def _move_map(self, median: float, pace: float) -> None:
         gains, steepness = (
@@ -140,7 +141,7 @@ class ValueScales:
         return [_GENTLEST + math.log(ratio) / BEND for ratio in ratios]
 
     def _set_constant(self, constant: float) -> None:
-        """Jump, and let the offset take up the difference."""
+        """The offset takes up the difference, so that Q stays where it was."""
         if constant != self.constant:
             self._map.offset.add_(self._map.duration, alpha=self.constant - constant)
             self._map.reward_constant.fill_(constant)
