@@ -5,12 +5,10 @@ Hydra's own Ray launcher needs a cloudpickle older than joblib's, and brings the
 
 import math
 import os
-import signal
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from hydra.core.singleton import Singleton
 from hydra.core.utils import JobReturn, JobStatus, run_job, setup_globals
@@ -18,8 +16,8 @@ from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from softq_torch.errors import UserError, import_extra
 from softq_torch.launch.devices import usable_cores
+from softq_torch.support.ray_start import started_ray
 from softq_torch.sweeps.job_process import Report
 
 _RAY_RESOLUTION = 10_000  # Ray counts resources in ten-thousandths
@@ -50,33 +48,9 @@ class RayLauncher(Launcher):
         return [_result(ray, task) for task in tasks]
 
     def _connect(self) -> Any:
-        # Ray reads these when it is imported, and its processes inherit them.
-        os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-        os.environ.setdefault("RAY_DEDUP_LOGS", "0")  # jobs' lines differ in little but numbers
-        if self._local:
-            # On Linux too, this is the switch that binds Ray to loopback. Without it, Ray swaps
-            # 127.0.0.1 for the address from which it can reach a public DNS server.
-            os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
-        ray = import_extra("ray", "ray", "hydra/launcher=ray")
-        if ray.is_initialized():
-            return ray
-        on_sigterm = signal.getsignal(signal.SIGTERM)
-        try:
-            if self._local:
-                # With the dashboard and the statistics off, this server's one remaining act is to
-                # ask the clouds' metadata addresses where it runs. No setting prevents that.
-                with patch("ray._private.node.Node.start_api_server"):
-                    ray.init(**{"num_cpus": usable_cores(), **self._init}, include_dashboard=False)
-            else:
-                ray.init(**self._init)
-        except Exception as error:  # Ray raises a bare one when a busy machine makes it time out
-            raise UserError(
-                f"Ray did not start with hydra.launcher.ray.init.address={self._init['address']}. "
-                f"Check the address, or try again when the machine is less busy. Ray says: {error}"
-            ) from None
-        finally:
-            signal.signal(signal.SIGTERM, on_sigterm)  # Ray's would exit before the jobs had saved
-        return ray
+        settings = {"num_cpus": usable_cores()} if self._local else {}
+        key = "hydra.launcher.ray.init.address"
+        return started_ray("hydra/launcher=ray", key, **settings | self._init)[0]
 
 
 def share_of(cluster: Mapping[str, float], threads: int, device: str) -> dict[str, float]:
