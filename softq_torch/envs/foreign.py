@@ -1,10 +1,12 @@
 """What people take for a Gymnasium env, and is not quite one."""
 
 import re
+import sys
 import traceback
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from softq_torch.errors import BadValueError, UserError
 
@@ -13,6 +15,7 @@ NEW_API = (
     "return (obs, reward, terminated, truncated, info). Update it, or wrap it with the "
     "package shimmy."
 )
+_STOCK = "gymnasium", "ale_py", "minatar", "minigrid", "softq_torch"
 
 
 def as_env(made: Any, name: str) -> gym.Env:
@@ -38,6 +41,33 @@ def as_env(made: Any, name: str) -> gym.Env:
                 "old Gym with the package shimmy."
             )
     return made if isinstance(made, gym.Env) else _Bare(made)
+
+
+def layers_of(env: Any) -> list[Any]:
+    """Return the wrappers, outermost first, and then the object that the user wrote."""
+    layers = [env]
+    while isinstance(layers[-1], gym.Wrapper):
+        layers.append(layers[-1].env)
+    return [*layers[:-1], layers[-1].bare if isinstance(layers[-1], _Bare) else layers[-1]]
+
+
+def is_stock(layer: Any) -> bool:
+    """Whether its class comes from Gymnasium, from a suite that we know, or from here."""
+    return type(layer).__module__.partition(".")[0] in _STOCK
+
+
+def plain(value: Any) -> Any:
+    """Return it with arrays for tensors, which may have gradients or be on a GPU."""
+    if type(value) is np.ndarray:
+        return value
+    if isinstance(value, dict):
+        return {name: plain(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return tuple(map(plain, value)) if isinstance(value, tuple) else list(map(plain, value))
+    torch = sys.modules.get("torch")
+    if torch and isinstance(value, torch.Tensor):
+        return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    return value
 
 
 def explain_old_api(error: Exception) -> None:

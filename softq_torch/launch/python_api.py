@@ -10,6 +10,7 @@ from softq_torch.config.overrides import Overrides, as_arguments
 from softq_torch.envs.foreign import Lent, as_env
 from softq_torch.envs.recipe import FACTORY_ID
 from softq_torch.errors import UserError
+from softq_torch.launch.isolation import isolated
 from softq_torch.launch.start import launch
 from softq_torch.policies.policy import Policy
 from softq_torch.runs.checkpoints import load
@@ -31,7 +32,8 @@ def fit(
         overrides: ``["total_steps=1e5", "target=retrace"]`` or ``{"total_steps": 1e5}``. A
             dictionary may be nested, and may give a network, a prior or a wrapper as a class.
         callback: Gets ``step`` and the latest TensorBoard scalars, at every log and evaluation.
-            Returning ``False`` stops the run as Ctrl-C does, so that it can be resumed.
+            Returning ``False`` stops the run as Ctrl-C does, so that it can be resumed. With a
+            second parameter it also gets the run: ``set_attr``, ``get_attr``, ``call``, ``policy``.
         quiet: Print only warnings.
 
     Returns:
@@ -43,8 +45,9 @@ def fit(
     arguments = as_arguments(overrides)
     if env is not None:
         arguments += as_arguments({"env.id": env if isinstance(env, str) else FACTORY_ID})
-    outcome = launch(compose_job(arguments), factory, callback, quiet)
-    return load(outcome.folder), {**outcome.result, "run_dir": str(outcome.folder)}
+    with isolated():
+        outcome = launch(compose_job(arguments), factory, callback, quiet)
+        return load(outcome.folder), {**outcome.result, "run_dir": str(outcome.folder)}
 
 
 def _lending(env: gym.Env) -> Callable[..., gym.Env]:

@@ -15,6 +15,7 @@ from softq_torch.agent.acting import Actor, on_the_host
 from softq_torch.agent.base import SoftQ
 from softq_torch.agent.building import build_q_function
 from softq_torch.behaviors.sampling import draw, softmax
+from softq_torch.envs.foreign import plain
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
 from softq_torch.programs.program import Mode
@@ -23,6 +24,7 @@ from softq_torch.spaces.observations import MASK, Observations
 from softq_torch.support import storage
 from softq_torch.support.files import expand_home
 from softq_torch.support.transfer import upload
+from softq_torch.support.turns import between_turns
 
 
 class Policy:
@@ -134,10 +136,12 @@ class Policy:
         return self._actor.carried if self._actor else {}
 
     def _one(self, obs: Any, mask: Any) -> Observations:
+        obs, mask = plain(obs), plain(mask)
         parts = [leaf.pick(obs) for leaf in self._agent.observations.leaves]
         return self._arrays(parts, self._mask_in(obs) if mask is None else mask, mask is None)
 
     def _rows(self, observations: Any, mask: Any) -> Iterator[tuple[Any, Any, bool]]:
+        observations, mask = plain(observations), plain(mask)
         columns = [leaf.pick(observations) for leaf in self._agent.observations.leaves]
         masks = self._mask_in(observations) if mask is None else mask
         if masks is None:
@@ -185,12 +189,24 @@ def _content_or_nothing(path: Path) -> dict[str, Any]:
         return {}
 
 
+def store_policy(policy: Policy) -> dict[str, Any]:
+    rng = policy._rng.bit_generator.state
+    return {"agent": store_agent(policy._agent), "origin": dict(policy._origin), "rng": rng}
+
+
+def restore_policy(stored: Mapping[str, Any]) -> Policy:
+    policy = Policy(restore_agent(stored["agent"]), origin=stored["origin"])
+    policy._rng.bit_generator.state = stored["rng"]
+    return policy
+
+
 def store_agent(agent: SoftQ) -> dict[str, Any]:
     return {"blueprint": agent.blueprint, "weights": dict(agent.state_dict())}
 
 
 def restore_agent(stored: Mapping[str, Any]) -> SoftQ:
-    with torch.random.fork_rng(devices=[]):  # the caller's random stream is not ours to advance
+    # The caller's random stream is not ours to advance.
+    with between_turns(), torch.random.fork_rng(devices=[]):
         agent = build_q_function(stored["blueprint"])
     agent.load_state_dict(stored["weights"])
     return agent.requires_grad_(False).eval()
