@@ -22,13 +22,18 @@ env:
   id: CartPole-v1  # Any Gymnasium id, or module:Id. null to learn from a data set alone.
   kwargs: {}  # Arguments for the env's constructor.
   num_envs: 16  # Copies of the env that are stepped together.
-  vectorization: sync  # subprocess pays for slow envs; native is the env's own vector form, and envpool EnvPool's.
+  vectorization: sync  # subprocess pays for slow envs, and ray spreads them over a cluster; native is the env's own vector form, and envpool EnvPool's.
   wrappers: []  # Wrapper classes, innermost first: a dotted name, or a _target_ with arguments.
   max_episode_steps: null  # A step limit, in place of the env's own.
   action_bins: null  # Evenly spaced values for each dimension of a Box action. null is 9 for one dimension, 3 for three to five, and else 5.
   frame_stack: 1  # How many recent frames make an observation. Replay stores each frame once.
   clip_rewards: false  # Learn from rewards clipped to ±1. Logged returns stay raw.
   action_mask: auto  # Where legal actions are marked: obs.KEY, info.KEY, method.NAME, or off.
+  normalizers: skip  # Go round wrappers that scale by running statistics, such as NormalizeObservation, or keep them.
+  index_kwarg: null  # The argument under which each copy gets a number of its own, for a port or a folder.
+  restarts: 0  # How many times in a run a copy that raises, dies or hangs is replaced.
+  timeout_seconds: null  # How long a step or a reset may take before its copy counts as failed.
+  asynchronous: false  # With subprocess or ray, no copy waits for the others or for the learner. A seed then no longer fixes the weights.
 
 network:
   head: auto  # Where V comes from: a separate network, a shared one, or plain Q with no V.
@@ -50,7 +55,7 @@ dataset_format:
 
 eval:
   every_steps: 10_000  # 0 leaves only the final evaluation.
-  episodes: 20  # Whole episodes in each evaluation. With 0 there is none, and no env is made for one.
+  episodes: auto  # Whole episodes in each evaluation. auto is up to 20, within about half as many steps as training takes. With 0 there is none, and no env is made for one.
   greedy: true  # Take the policy's most likely action; false draws from the policy.
   epsilon: 0.0  # The chance of a random action.
   max_episode_steps: 10_000  # Where an episode is stopped if the env has no step limit.

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from contextlib import closing
+from contextlib import ExitStack
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -81,18 +81,22 @@ def evaluate(arguments: EvaluateArguments) -> None:
     if recipe is None:
         raise UserError(f"run={arguments.run} learned with no env. Name one with env.id=.")
     agent = restore_agent(checkpoint["policy"]).to(choose_device(arguments.device))
-    evaluator = build_evaluator(config, recipe, agent, f"run={arguments.run}")
     seed = derive_seed(arguments.seed, "evaluate command")
 
-    with using_threads(1), closing(evaluator):
+    with ExitStack() as resources:
+        resources.enter_context(using_threads(1))
+        resources.callback(recipe.commons.close)
+        evaluator = build_evaluator(config, recipe, agent, f"run={arguments.run}")
+        resources.callback(evaluator.close)
         if arguments.video:
             film_episode(evaluator, agent, seed, config.eval.greedy).save(arguments.video)
             print(f"Wrote {arguments.video}.")
         if arguments.record:
-            with evaluator.playing(agent, seed) as (steps, collector):
-                write_npz(record(steps, *evaluator.specs), arguments.record)
+            write_npz(record(evaluator.playing(agent, seed), *evaluator.specs), arguments.record)
             print(f"Wrote {arguments.record}.")
-        score = evaluator.score(collector) if arguments.record else evaluator(agent, seed)
+        score = evaluator.score() if arguments.record else evaluator(agent, seed)
+        for finding in evaluator.findings() + recipe.commons.faults.findings():
+            log.warning(finding)
     print(json.dumps(score))
 
 

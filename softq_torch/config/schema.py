@@ -48,13 +48,28 @@ class Env(Section):
     id: str | None
     kwargs: dict[str, Any]
     num_envs: Count
-    vectorization: Literal["sync", "subprocess", "native", "envpool"]
+    vectorization: Literal["sync", "subprocess", "ray", "native", "envpool"]
     wrappers: list[str | dict[str, Any]]
     max_episode_steps: Count | None
     action_bins: Annotated[int, Ge(2)] | None
     frame_stack: Count
     clip_rewards: bool
     action_mask: str = "auto"
+    normalizers: Literal["skip", "keep"] = "keep"
+    index_kwarg: str | None = None
+    restarts: Natural = 0
+    timeout_seconds: Positive | None = None
+    asynchronous: bool = False
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.asynchronous and self.vectorization not in ("subprocess", "ray"):
+            raise ValueError("env.asynchronous=true needs env.vectorization=subprocess or ray")
+        if not isinstance(self.kwargs.get(self.index_kwarg or "", 0), int):
+            raise ValueError(
+                f"env.kwargs.{self.index_kwarg} must be a whole number, the first index"
+            )
+        return self
 
     @field_validator("action_mask", mode="before")
     @classmethod
@@ -80,7 +95,7 @@ class AutoTau(Section):
 
 class Eval(Section):
     every_steps: Natural
-    episodes: Natural
+    episodes: Natural | Literal["auto"]
     greedy: bool
     epsilon: Fraction
     max_episode_steps: Count

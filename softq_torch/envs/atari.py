@@ -7,6 +7,20 @@ import gymnasium as gym
 import numpy as np
 
 _PREPROCESSING = "gymnasium.wrappers.AtariPreprocessing"
+# The vector env has other defaults, and of the single env's arguments only those that are shared.
+_SINGLE_DEFAULTS: dict[str, Any] = {
+    "obs_type": "rgb",
+    "frameskip": 4,
+    "repeat_action_probability": 0.25,
+    "max_num_frames_per_episode": 2**31 - 1,
+}
+_SHARED = {
+    *_SINGLE_DEFAULTS,
+    "game",
+    "full_action_space",
+    "continuous",
+    "continuous_action_threshold",
+}
 
 
 class SeededWithNoReload(gym.Wrapper):
@@ -51,24 +65,47 @@ class _Sticky:
         return found
 
 
-def vector_settings(kwargs: Mapping[str, Any], wrappers: Any) -> dict[str, Any] | None:
+def vector_settings(
+    kwargs: Mapping[str, Any], wrappers: Any, step_limit: int | None
+) -> dict[str, Any]:
     """Return the arguments with which ALE's vector env plays as the single one with its wrappers.
 
-    ``None`` if there are none.
+    Raises:
+        ValueError: There are none. Its text names what is in the way.
     """
-    settings = {k: v for k, v in kwargs.items() if k != "obs_type"}
+    settings = _SINGLE_DEFAULTS | {k: v for k, v in kwargs.items() if v is not None}
+    screen = settings.pop("obs_type")
+    if lacking := [name for name in settings if name not in _SHARED and settings[name]]:
+        raise ValueError(f"env.kwargs.{lacking[0]}")
+    if not isinstance(settings["frameskip"], int):
+        raise ValueError("a random frameskip")
+    settings = {name: value for name, value in settings.items() if name in _SHARED}
     settings |= {"stack_num": 1, "reward_clipping": False, "use_fire_reset": False}
-    if not wrappers and kwargs.get("obs_type", "rgb") != "ram":
-        plain = {"img_height": 210, "img_width": 160, "maxpool": False, "noop_max": 0}
-        return settings | plain | {"grayscale": kwargs.get("obs_type") == "grayscale"}
-    wrapper, *others = [{"_target_": w} if isinstance(w, str) else w for w in wrappers] or [{}]
+    if screen == "ram":
+        raise ValueError("env.kwargs.obs_type=ram")
+    if wrappers:
+        settings |= _preprocessing(wrappers, settings["frameskip"])
+    else:
+        settings |= {"img_height": 210, "img_width": 160, "maxpool": False, "noop_max": 0}
+        settings["grayscale"] = screen == "grayscale"
+    if step_limit:
+        frames = settings["max_num_frames_per_episode"], step_limit * settings["frameskip"]
+        settings["max_num_frames_per_episode"] = min(frames)
+    return settings
+
+
+def _preprocessing(wrappers: Any, own_skip: int) -> dict[str, Any]:
+    specs: list[Any] = [{"_target_": w} if isinstance(w, str) else w for w in wrappers]
+    wrapper, *others = specs
     known = {"_target_", "noop_max", "frame_skip", "screen_size"}
     if others or wrapper.get("_target_") != _PREPROCESSING or wrapper.keys() - known:
-        return None
+        raise ValueError("these env.wrappers")
     width, height = np.broadcast_to(wrapper.get("screen_size", 84), 2).tolist()
-    return settings | {
+    skip, noops = wrapper.get("frame_skip", 4), wrapper.get("noop_max", 30)
+    return {
         "img_height": height,
         "img_width": width,
-        "noop_max": wrapper.get("noop_max", 30),
-        "frameskip": wrapper.get("frame_skip", 4),
+        "noop_max": noops * own_skip,  # it counts frames, and the wrapper the env's steps
+        "frameskip": skip * own_skip,
+        "maxpool": skip > 1,
     }

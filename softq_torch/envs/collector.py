@@ -1,13 +1,14 @@
 """Stepping the training envs, and keeping count of their episodes."""
 
 import logging
+import time
 from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from softq_torch.envs.copies.in_turn import Envs
+from softq_torch.envs.copies.in_turn import Envs, VectorStep
 from softq_torch.errors import BadValueError, UserError
 from softq_torch.spaces.masks import require_a_legal_action
 from softq_torch.spaces.observations import MASK, Observations, require_finite
@@ -29,6 +30,10 @@ class Transition(NamedTuple):
     truncated: np.ndarray
     valid: np.ndarray  # False for the filler step from a final observation to the next first one
     next_observations: Observations
+    # The envs that failed. This step is a filler, and their last was a truncation.
+    cut: np.ndarray | None = None
+    # The filler steps that build up a stack of frames, for a start in mid-episode.
+    adds_a_frame: np.ndarray | None = None
 
     @property
     def ended(self) -> np.ndarray:
@@ -36,13 +41,17 @@ class Transition(NamedTuple):
 
 
 class Collector:
-    """With ``quotas``, env ``i`` plays ``quotas[i]`` episodes, and then stays at its last state."""
+    """With ``once``, each env plays one episode, and then stays at its last state."""
 
-    def __init__(self, envs: Envs, seed: int, quotas: np.ndarray | None = None) -> None:
-        self.envs = envs
-        self._remaining = None if quotas is None else quotas.copy()
+    # Where the steps do not show whole episodes: the shortest that terminated, and the longest.
+    length_bounds: tuple[float, float] | None = None
+
+    def __init__(self, envs: Envs, seed: int, once: bool = False) -> None:
+        self.envs, self._once = envs, once
+        self.env_seconds = 0.0  # spent in waiting for their steps
         self.steps = 0  # filler steps do not count
         self._final = np.zeros(envs.count, dtype=bool)
+        self._was_valid = np.zeros(envs.count, dtype=bool)
         self._returns = np.zeros(envs.count)
         self._lengths = np.zeros(envs.count, dtype=np.int64)
         self._finished: list[tuple[float, int]] = []
@@ -54,44 +63,27 @@ class Collector:
             self._require_valid(self.observations, self._final)
         except BadValueError as error:
             raise error.located(envs.recipe.id, "its first reset") from None
-        if quotas is not None:
-            envs.limit_episodes(seed, quotas.tolist())
-
-    @property
-    def has_met_quotas(self) -> bool:
-        return self._remaining is not None and not self._remaining.any()
 
     @property
     def is_between_episodes(self) -> bool:
         return bool(self._final.all())
 
     def step(self, actor: Actor) -> Transition:
-        before, valid = self.observations, ~self._final
-        actions, log_prob = actor(before, self._final)
-        self.steps += int(np.count_nonzero(valid))
+        before, was_final = self.observations, self._final
+        actions, log_prob = actor(before, was_final)
+        idle, started = was_final if self._once else None, time.perf_counter()
         try:
-            after, rewards, terminated, truncated, successes = self.envs.step(actions)
-            final = ended = terminated | truncated
-            if self._remaining is not None:
-                self._remaining -= ended
-                final = ended | (self._remaining == 0)
-            self._require_valid(after, final)
-            require_finite(rewards, "reward")
+            step = self.envs.step(actions, idle)
+            self.env_seconds += time.perf_counter() - started
+            valid = self._take_in(step, idle)
         except BadValueError as error:
-            raise error.located(self.envs.recipe.id, f"step {self.steps}") from None
-        self.observations, self._final = after, final
-        self.saw_a_reward = self.saw_a_reward or bool(rewards.any())
-        self._returns += rewards
-        self._lengths += valid
-        if ended.any():
-            episodes = self._returns[ended].tolist(), self._lengths[ended].tolist()
-            self._finished.extend(zip(*episodes, strict=True))
-            self._successes += [bool(s) for s in compress(successes, ended) if s is not None]
-            self._forget_episodes(ended)
-            self.saw_an_end = True
-        if self.envs.recipe.clip_rewards:
-            rewards = rewards.clip(-1, 1)
-        return Transition(before, actions, log_prob, rewards, terminated, truncated, valid, after)
+            when = f"step {self.steps + np.count_nonzero(~was_final)}"
+            raise error.located(self.envs.recipe.id, when) from None
+        cut = self._was_valid & ~was_final & ~valid if step.replaced else None
+        self._was_valid = valid
+        self.steps += int(np.count_nonzero(valid))
+        outcome = self._for_learning(step.rewards), step.terminated, step.truncated, valid
+        return Transition(before, actions, log_prob, *outcome, step.observations, cut)
 
     def success_rate(self) -> float | None:
         """Of the episodes that are yet to be popped. One with no ``is_success`` has failed."""
@@ -141,6 +133,7 @@ class Collector:
         cut = ~self.envs.restore(state["envs"]) & ~final
         self._final = final | cut
         self._forget_episodes(cut)
+        self._was_valid = self._lengths > 0
         if cut.any():
             log.warning(
                 f"{cut.sum()} of {len(cut)} episodes in progress could not be replayed from their "
@@ -148,12 +141,39 @@ class Collector:
             )
         return cut
 
+    def _take_in(self, step: VectorStep, idle: np.ndarray | None) -> np.ndarray:
+        """Check a step and count it in its episodes. Return the envs for which it is a real one."""
+        after, rewards, terminated, truncated, successes, replaced = step
+        valid = ~self._final
+        final = ended = terminated | truncated
+        if idle is not None:
+            valid, final = valid & ~idle, ended | (self._final & idle)
+        self._require_valid(after, final)
+        require_finite(rewards, "reward")
+        if replaced:
+            valid[replaced] = False
+            self._forget_episodes(replaced)
+        self.observations, self._final = after, final
+        self.saw_a_reward = self.saw_a_reward or bool(rewards.any())
+        self._returns += rewards
+        self._lengths += valid
+        if ended.any():
+            episodes = self._returns[ended].tolist(), self._lengths[ended].tolist()
+            self._finished.extend(zip(*episodes, strict=True))
+            self._successes += [bool(s) for s in compress(successes, ended) if s is not None]
+            self._forget_episodes(ended)
+            self.saw_an_end = True
+        return valid
+
+    def _for_learning(self, rewards: np.ndarray) -> np.ndarray:
+        return rewards.clip(-1, 1) if self.envs.recipe.clip_rewards else rewards
+
     def _require_valid(self, observations: Observations, final: np.ndarray) -> None:
         for leaf in self.envs.observations.leaves:
             leaf.require_valid(observations[leaf.name])
         if MASK in observations:
             require_a_legal_action(observations[MASK], final, self.envs.actions)
 
-    def _forget_episodes(self, which: np.ndarray) -> None:
+    def _forget_episodes(self, which: np.ndarray | list[int]) -> None:
         self._returns[which] = 0
         self._lengths[which] = 0

@@ -1,18 +1,20 @@
 """One env, whose every episode is a function of a seed and a list of actions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
-from weakref import WeakValueDictionary
 
+import gymnasium as gym
 import numpy as np
 
-from softq_torch.envs.foreign import explain_old_api
+from softq_torch.envs import fingerprints
+from softq_torch.envs.foreign import explain_old_api, plain
 from softq_torch.envs.info import InfoTally, Sums
 from softq_torch.envs.reader import Reader, as_flag, as_reward
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.errors import UserError
+from softq_torch.envs.spaces_watch import ActionSpaceWatch
 from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
 from softq_torch.spaces.observations import Observations, ObservationSpec
+from softq_torch.support.global_streams import seed_globals
 
 # Bounds the record, and the time to restore it, in an env whose episodes never end.
 LONGEST_RECORD = 200_000
@@ -20,8 +22,10 @@ LONGEST_RECORD = 200_000
 # The observation, the reward, terminated, truncated, and at an episode's end its is_success.
 StepResult = tuple[Observations, float, bool, bool, bool | None]
 
-# By the identity of the env, which its user keeps alive.
-_in_use: "WeakValueDictionary[int, ReplayableEpisodes]" = WeakValueDictionary()
+
+def lost_record(stream: int, episode: int) -> dict[str, Any]:
+    """Return the record of an episode that is not to be replayed."""
+    return {"stream": stream, "episode": episode, "actions": None, "over": False}
 
 
 class ReplayableEpisodes:
@@ -31,21 +35,10 @@ class ReplayableEpisodes:
     """
 
     def __init__(
-        self, recipe: EnvRecipe, observations: ObservationSpec, actions: ActionSpec
+        self, env: gym.Env, recipe: EnvRecipe, observations: ObservationSpec, actions: ActionSpec
     ) -> None:
-        try:
-            self.env = recipe.make()
-        except Exception as error:
-            if _in_use:
-                error.add_note("If it can exist only once, set env.num_envs=1 eval.episodes=0.")
-            raise
-        self._identity = id(self.env.unwrapped if recipe.only is None else self)
-        if self._identity in _in_use:
-            raise UserError(
-                f"{recipe.id} gave an env that is already in use. Make a new one at each call, or "
-                "give the one env itself to softq_torch.fit."
-            )
-        _in_use[self._identity] = self
+        self.env, self._watch = env, ActionSpaceWatch(env)
+        self._owns_globals = recipe.is_apart
         self._reader = Reader(self.env, observations, actions, recipe.action_mask == "auto")
         is_number = (
             actions.table.ndim == 1 and not actions.index_shape and len(actions) <= MAX_ACTIONS
@@ -56,19 +49,21 @@ class ReplayableEpisodes:
         self._episode = 0
         self._actions: list[Any] = []
         self._over = True
-        self._episode_quota: int | None = None
 
-    def reset(self, seed: int) -> Observations:
+    def reset(self, seed: int, episode: int = 0) -> Observations:
         """Start the stream of episodes that has this seed."""
-        self._stream, self._episode = seed, 0
+        self._stream, self._episode = seed, episode
         return self._start_episode()
 
     def step(self, action: Any) -> StepResult:
+        """With no action, stand idle."""
+        if action is None:
+            return self._reader.latest, 0.0, False, False, None
         if self._over:
             self._episode += 1
-            if self._episode_quota is not None and self._episode >= self._episode_quota:
-                return self._reader.latest, 0.0, False, False, None
             return self._start_episode(), 0.0, False, False, None
+        if self._watch.holder.action_space is not self._watch.space:
+            self._watch.check()
         if len(self._actions) < LONGEST_RECORD:
             self._actions.append(action)
         chosen = self._action_at(action)
@@ -87,17 +82,15 @@ class ReplayableEpisodes:
         if terminated or truncated:
             self._over = True
             if info and info.get("is_success") is not None:
-                success = bool(np.all(info["is_success"]))
+                success = bool(np.all(plain(info["is_success"])))
         arrays = self._reader.read(observation, info, False, terminated)
         return arrays, reward, terminated, truncated, success
 
-    def close(self) -> None:
-        _in_use.pop(self._identity, None)
-        self.env.close()
-
-    def limit_episodes(self, quotas: Mapping[int, int]) -> None:
-        """Stand idle after ``quotas[seed]`` episodes, where ``seed`` is that of the last reset."""
-        self._episode_quota = quotas[self._stream]
+    def marks(self) -> tuple[int, int]:
+        """Return checksums of what the seed changed in the generators, and of the attributes."""
+        global_seed = self._seed if self._owns_globals else self._stream
+        draws = fingerprints.of_draws(self.env, self._seed, global_seed)
+        return draws, fingerprints.of_attributes(self.env)
 
     def pop_info(self) -> Sums:
         return self._tally.pop() if self._tally else {}
@@ -111,17 +104,16 @@ class ReplayableEpisodes:
             "observation": self._reader.latest,
         }
 
-    def restore_episode(self, records: Sequence[Mapping[str, Any]]) -> bool:
+    def restore_episode(self, record: Mapping[str, Any]) -> bool:
         """Replay this env's record. On failure the next step starts a new episode."""
-        record = next(record for record in records if record["stream"] == self._stream)
-        self._episode = record["episode"]
+        self._stream, self._episode = record["stream"], record["episode"]
         restored = record["over"] or self._replay(record)
         self._over = record["over"] or not restored
         self.pop_info()  # the replayed steps have been logged
         return restored
 
     def _replay(self, record: Mapping[str, Any]) -> bool:
-        if len(record["actions"]) == LONGEST_RECORD:
+        if record["actions"] is None or len(record["actions"]) == LONGEST_RECORD:
             return False
         self._start_episode()
         for action in record["actions"].tolist():
@@ -136,5 +128,9 @@ class ReplayableEpisodes:
         seed = np.random.SeedSequence([self._stream, self._episode]).generate_state(1)[0]
         self._actions, self._over = [], False
         # Some envs take only seeds that fit a signed 32-bit integer.
-        observation, info = self.env.reset(seed=int(seed) >> 1)
+        self._seed = int(seed) >> 1
+        if self._owns_globals:
+            seed_globals(self._seed)
+        observation, info = self.env.reset(seed=self._seed)
+        self._watch.check()
         return self._reader.read(observation, info, first=True)

@@ -3,7 +3,7 @@
 import inspect
 import zlib
 from collections.abc import Mapping
-from contextlib import closing, suppress
+from contextlib import suppress
 from enum import Enum
 from functools import partial
 from pathlib import PurePath
@@ -12,35 +12,34 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from softq_torch.envs.foreign import Lent
+from softq_torch.envs.foreign import layers_of
 from softq_torch.envs.recipe import EnvRecipe
 
 _INCIDENTAL = "self", "env", "render_mode", "verbose"
 _LONGEST_VALUE = 40
+_CHECKS = gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker
+_OURS = "softq_torch.envs.foreign", "softq_torch.envs.normalizers"
 
 
-def name_of_made(recipe: EnvRecipe) -> str:
+def name_of_made(env: gym.Env, recipe: EnvRecipe) -> str:
     """Return the env and its wrappers with their arguments, as in ``Maze(size=5) in Noisy``."""
-    with closing(recipe.make_base() if recipe.only is None else Lent(recipe.only)) as env:
-        layers: list[Any] = [env]
-        while isinstance(layers[-1], gym.Wrapper):
-            layers.append(layers[-1].env)
-        inner = getattr(layers.pop(), "bare", env.unwrapped)
-        spec = getattr(inner, "spec", None)
-        if isinstance(spec, gym.envs.registration.EnvSpec):
-            name = _call(spec.id, spec.kwargs)
-        else:
-            kept = _kept_arguments(inner)
-            # What the env does not show of its arguments, the function that made it may.
-            given = _given_by(recipe.factory) if None in kept.values() or not kept else {}
-            name = _call(
-                type(inner).__name__, given | {k: v for k, v in kept.items() if v is not None}
-            )
-        checks = Lent, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker
-        for layer in reversed(layers):
-            if not isinstance(layer, checks):
-                name += f" in {_call(type(layer).__name__, _kept_arguments(layer))}"
-        return name
+    *layers, inner = layers_of(env)
+
+    def alike_in_all_copies(arguments: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in arguments.items() if name != recipe.index_kwarg}
+
+    spec = getattr(inner, "spec", None)
+    if isinstance(spec, gym.envs.registration.EnvSpec):
+        name = _call(spec.id, alike_in_all_copies(spec.kwargs))
+    else:
+        kept = alike_in_all_copies(_kept_arguments(inner))
+        # What the env does not show of its arguments, the function that made it may.
+        given = _given_by(recipe.factory) if None in kept.values() or not kept else {}
+        name = _call(type(inner).__name__, given | {k: v for k, v in kept.items() if v is not None})
+    for layer in reversed(layers):
+        if not isinstance(layer, _CHECKS) and not type(layer).__module__.startswith(_OURS):
+            name += f" in {_call(type(layer).__name__, _kept_arguments(layer))}"
+    return name
 
 
 def _kept_arguments(made: Any) -> dict[str, Any]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from softq_torch.envs.foreign import plain
+
 Sums = dict[str, list[float]]  # by tag: a total, and the count of what is in it
 
 
@@ -35,7 +37,7 @@ class InfoTally:
 
     def _count(self, name: str, value: Any, ended: bool) -> None:
         try:
-            number = float(np.asarray(value).item())
+            number = float(np.asarray(plain(value)).item())
         except (TypeError, ValueError):
             return
         for group in ("info", "info_at_end")[: 1 + bool(ended)] * bool(np.isfinite(number)):

@@ -1,105 +1,72 @@
-"""Playing a few steps to see what an env really gives."""
+"""Finding out, before a run, what an env gives and how its copies behave."""
 
-from collections.abc import Mapping
-from contextlib import closing, suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import gymnasium as gym
-import numpy as np
-
-from softq_torch.envs import masks
-from softq_torch.envs.codes import with_codes
-from softq_torch.envs.foreign import NEW_API, explain_old_api
-from softq_torch.envs.reader import as_reward
+from softq_torch.envs.copies.hosting import close_hosts, started_hosts
+from softq_torch.envs.faults import FAILURES, may_hang
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.errors import BadValueError, UserError
-from softq_torch.spaces.action_spaces import actions_of
-from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.masks import allowed, require_a_legal_action
-from softq_torch.spaces.observations import Leaf, ObservationSpec
+from softq_torch.envs.trial import MOST_ENV_CALLS, Inspection, Specs, play, played_beside
 
-Specs = tuple[ObservationSpec, ActionSpec]
-
-_MOST_STEPS = 20
-
-
-class Inspection(NamedTuple):
-    specs: Specs  # the spaces, where the masks come from, and the dtypes that the values need
-    rewards: list[float]  # of the steps that were played
+__all__ = ["Inspection", "Specs", "inspect_env"]
 
 
 def inspect_env(recipe: EnvRecipe) -> Inspection:
-    with closing(recipe.make()) as env:
-        actions = actions_of(env.action_space, recipe.action_bins, recipe.id)
-        spec = ObservationSpec.from_space(
-            env.observation_space, frames=recipe.frame_stack, masks=recipe.action_mask != "off"
-        )
-        seen: list[Any] = []
-        rewards: list[float] = []
-        try:
-            place = _play(env, recipe, actions, seen, rewards)
-            leaves = tuple(with_codes(_wide_enough(leaf, seen), env, seen) for leaf in spec.leaves)
-        except BadValueError as error:
-            raise error.located(recipe.id, f"step {max(len(seen) - 1, 0)}") from None
-    source, name = place or (None, spec.mask_name)
-    spec = replace(spec, leaves=leaves, mask_source=source, mask_name=name)
-    return Inspection((spec, actions), rewards)
-
-
-def _play(
-    env: gym.Env, recipe: EnvRecipe, actions: ActionSpec, seen: list[Any], rewards: list[float]
-) -> masks.Place | None:
-    rng, place = np.random.default_rng(0), masks.named_place(recipe.action_mask)
-    latest = None
+    """Where a copy is costly, the one that is inspected goes on as the recipe's first."""
+    hosts, faults = started_hosts(recipe, range(1)), recipe.commons.faults
     try:
-        observation, info = first = env.reset(seed=0)
-        if not (isinstance(first, tuple | list) and isinstance(info, Mapping | None)):
-            raise BadValueError("an observation alone from reset", NEW_API)
-        for _ in range(_MOST_STEPS):
-            seen.append(observation)
-            if place is None and recipe.action_mask == "auto":
-                place = masks.find(env, observation, info, actions)
-            legal = np.ones(len(actions), bool)
-            if place and (given := masks.look_up(place, env, observation, info)) is not None:
-                latest, legal = given, allowed(given, actions, place[0] == "method")
-                require_a_legal_action(legal[None], np.array([False]), actions)
-            elif place and place[0] != "info" and len(seen) == 1 and not _has(env, place):
-                raise UserError(
-                    f"env.action_mask={recipe.action_mask}: {recipe.id} has nothing in "
-                    f"{masks.describe(place)}. Check the name, or use auto."
-                )
-            rows = np.split(legal, actions.row_starts[1:])
-            action = actions.at(
-                np.reshape([rng.choice(np.flatnonzero(row)) for row in rows], actions.index_shape)
-            )
-            observation, reward, terminated, truncated, info = env.step(action)
-            with suppress(BadValueError):  # training reports it, with the env and the step
-                rewards.append(as_reward(reward))
-            if np.any(terminated) or np.any(truncated):
+        while True:
+            try:
+                hosts = hosts or started_hosts(recipe, range(1))
+                found = hosts[0].call("inspect", faults.restarts, env_calls=MOST_ENV_CALLS)
                 break
-    except (TypeError, ValueError) as error:
-        explain_old_api(error)
-        raise
-    if place and latest is not None:
-        masks.warn_if_ambiguous(place, latest, actions)
-    return place
+            except FAILURES as error:
+                faults.absorb(error, f"Env {recipe.first_index} of {recipe.id}")
+                close_hosts(hosts)
+                hosts = []
+        if _may_share_state(recipe, found) and _shares_state(recipe, found, hosts):
+            found = found._replace(shares_state=True, notices=[*found.notices, _sharing(recipe)])
+        if recipe.is_costly:
+            recipe.commons.spares |= dict(enumerate(hosts, recipe.first_index))
+            hosts = []
+    finally:
+        close_hosts(hosts)
+    for notice in found.notices:
+        recipe.commons.notify(notice)
+    return found
 
 
-def _has(env: gym.Env, place: masks.Place) -> bool:
-    source, name = place
-    in_space = (
-        isinstance(env.observation_space, gym.spaces.Dict) and name in env.observation_space.spaces
+def _may_share_state(recipe: EnvRecipe, found: Inspection) -> bool:
+    is_alone = recipe.only is not None or (recipe.is_costly and recipe.num_envs == 1)
+    return recipe.vectorization == "sync" and not is_alone and not found.is_stock
+
+
+@may_hang
+def _shares_state(recipe: EnvRecipe, found: Inspection, hosts: list[Any]) -> bool:
+    """Whether a copy's episode changes when another copy is stepped beside it."""
+    actions, seed, extra, is_beside = found.specs[1], found.seed, [], False
+    try:
+        hosts += started_hosts(recipe, range(1, 2))
+        first, second = (host.resident.env for host in hosts)
+        if found.replays:
+            play(second, recipe, actions, seed + 1)
+        elif recipe.is_costly or play(second, recipe, actions, seed).checksum != found.checksum:
+            return False
+        else:  # only a new copy can repeat the first one's episode
+            extra = started_hosts(recipe, range(2, 3))
+            first = extra[0].resident.env  # type: ignore[attr-defined]
+        is_beside = found.replays
+        return played_beside(first, second, recipe, actions, seed) != found.checksum
+    except FAILURES:  # this proves something only if both had played the same steps alone
+        close_hosts(hosts)
+        hosts.clear()
+        return is_beside
+    finally:
+        close_hosts(extra)
+
+
+def _sharing(recipe: EnvRecipe) -> str:
+    return (
+        f"The copies of {recipe.id} share state in this process: stepping one changes what another "
+        "gives, so the run learns from mixed-up episodes. Set env.vectorization=subprocess, which "
+        "gives each a process of its own."
     )
-    return env.has_wrapper_attr(name) if source == "method" else in_space
-
-
-def _wide_enough(leaf: Leaf, seen: list[Any]) -> Leaf:
-    """A Box that says uint8 or bool and holds other numbers is stored as float32."""
-    if leaf.kind == "categorical":
-        return leaf
-    with suppress(BadValueError):
-        for observation in seen:
-            leaf.convert(leaf.pick(observation))
-        return leaf
-    return replace(leaf, dtype="float32")

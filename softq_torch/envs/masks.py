@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from softq_torch.envs.foreign import plain
 from softq_torch.errors import BadValueError
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.masks import allowed, flat, is_nested
@@ -53,9 +54,9 @@ def look_up(place: Place, env: Any, observation: Any, info: Any) -> Any:
     source, name = place
     if source != "method":
         holder = observation if source == "observation" else info
-        return holder.get(name) if isinstance(holder, Mapping) else None
+        return plain(holder.get(name)) if isinstance(holder, Mapping) else None
     found = env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
-    return found() if callable(found) else found
+    return plain(found() if callable(found) else found)
 
 
 def warn_if_ambiguous(place: Place, given: Any, actions: ActionSpec) -> None:

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import masks
+from softq_torch.envs.foreign import plain
 from softq_torch.envs.frames import stacked
 from softq_torch.errors import BadValueError
 from softq_torch.spaces.actions import ActionSpec
@@ -33,6 +34,8 @@ class Reader:
         self, observation: Any, info: Any, first: bool = False, terminated: bool = False
     ) -> Observations:
         arrays = {}
+        if type(observation) is not np.ndarray:
+            observation = plain(observation)
         for leaf, shape in self._leaves:
             values = leaf.convert(leaf.pick(observation), shape)
             if self._frames > 1:
@@ -63,7 +66,7 @@ class Reader:
 
 def as_reward(given: Any) -> float:
     try:
-        return float(np.asarray(given).item())
+        return float(np.asarray(plain(given)).item())
     except (TypeError, ValueError):
         raise BadValueError(
             f"the reward {given!r:.60}, which is not one number",
@@ -72,6 +75,7 @@ def as_reward(given: Any) -> float:
 
 
 def as_flag(given: Any) -> bool:
+    given = plain(given)
     if np.size(given) != 1 or isinstance(given, dict | str):
         raise BadValueError(f"{given!r:.60} as terminated or truncated", "Return one boolean each.")
     return bool(np.any(given))

@@ -9,7 +9,9 @@ from typing import Any, Literal
 import gymnasium as gym
 
 from softq_torch.envs import registry
+from softq_torch.envs.commons import Commons
 from softq_torch.envs.foreign import NEW_API, Lent, as_env
+from softq_torch.envs.normalizers import OBSERVATIONS, REWARDS, without_normalizers
 from softq_torch.errors import UserError
 from softq_torch.support.components import construct
 
@@ -23,33 +25,67 @@ class EnvRecipe:
     id: str
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     num_envs: int = 1
-    vectorization: Literal["sync", "subprocess", "native", "envpool"] = "sync"
+    vectorization: Literal["sync", "subprocess", "ray", "native", "envpool"] = "sync"
     wrappers: Sequence[Mapping[str, Any] | str] = ()
     max_episode_steps: int | None = None
     action_bins: int | None = None
     frame_stack: int = 1
     clip_rewards: bool = False
     action_mask: str = "auto"
+    index_kwarg: str | None = None
+    restarts: int = 0
+    timeout_seconds: float | None = None
+    asynchronous: bool = False
+    normalizers: Literal["skip", "keep"] = "skip"
     logged_info: Sequence[str] = ()
     factory: Callable[..., gym.Env] | None = None
     only: gym.Env | None = None
+    seed: int = 0  # of the global generators in a copy's own process, while it is made
+    first_index: int = 0
+    is_single: bool = False  # the run needs one copy in all, and there may be no second
+    is_for_scoring: bool = False
+    commons: Commons = field(default_factory=Commons, compare=False)
 
-    def make(self, **more_kwargs: Any) -> gym.Env:
+    @property
+    def is_apart(self) -> bool:
+        return self.vectorization in ("subprocess", "ray")
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a copy takes a process, a port or a licence, so that none is made in vain."""
+        is_scarce = bool(self.index_kwarg) or self.is_single
+        return self.is_apart or (self.vectorization == "sync" and is_scarce)
+
+    @property
+    def is_registered(self) -> bool:
+        return self.factory is None and self.id != FACTORY_ID
+
+    def make(self, index: int | None = None, **more_kwargs: Any) -> gym.Env:
         """Return one env with its wrappers, in its own spaces."""
-        env = self.make_base(**more_kwargs) if self.only is None else Lent(self.only)
+        return self.wrap(self.make_base(index, **more_kwargs))
+
+    def wrap(self, env: gym.Env) -> gym.Env:
         for wrapper in self.wrappers:
             spec = {"_target_": wrapper} if isinstance(wrapper, str) else wrapper
             env = construct(spec, gym.Wrapper, "env.wrappers", env)
         if self.max_episode_steps:
             env = gym.wrappers.TimeLimit(env, self.max_episode_steps)
-        return env
+        signals = [REWARDS] * self.is_for_scoring
+        if self.normalizers == "skip":
+            signals = [OBSERVATIONS, REWARDS]
+        return without_normalizers(env, signals, is_lent=self.only is not None)
 
     def has_step_limit(self) -> bool:
-        registered = self.factory is None and registry.find_spec(self.id).max_episode_steps
+        registered = self.is_registered and registry.find_spec(self.id).max_episode_steps
         return bool(self.max_episode_steps or registered)
 
-    def make_base(self, **more_kwargs: Any) -> gym.Env:
+    def make_base(self, index: int | None = None, **more_kwargs: Any) -> gym.Env:
+        if self.only is not None:
+            return Lent(self.only)
         kwargs = {**copy.deepcopy(dict(self.kwargs)), **more_kwargs}
+        if self.index_kwarg:  # a value in env.kwargs, such as a first port, is where they start
+            own = self.first_index if index is None else index
+            kwargs[self.index_kwarg] = kwargs.get(self.index_kwarg, 0) + own
         if self.factory is not None:
             return as_env(_call(self.factory, kwargs), "The env given to fit")
         if self.id == FACTORY_ID:
@@ -66,9 +102,12 @@ class EnvRecipe:
             raise registry.missing_dependency(self.id, error) from None
         except TypeError as error:
             if unknown := [k for k in kwargs if f"unexpected keyword argument '{k}'" in str(error)]:
+                name = unknown[0]
+                key = "index_kwarg=" if name == self.index_kwarg else "kwargs."
+                value = "" if name == self.index_kwarg else f"={kwargs[name]}"
                 raise UserError(
-                    f"env.kwargs.{unknown[0]}={kwargs[unknown[0]]}: {self.id} takes no such "
-                    "argument. Check its spelling against the env's constructor."
+                    f"env.{key}{name}{value}: {self.id} takes no such argument. Check its "
+                    "spelling against the env's constructor."
                 ) from None
             if "gymnasium.Env" in str(error):
                 raise UserError(
@@ -84,7 +123,7 @@ def _call(factory: Callable[..., Any], kwargs: dict[str, Any]) -> Any:
         raise UserError(
             f"The env {getattr(factory, '__name__', factory)} cannot be made with "
             f"env.kwargs={kwargs}: {error}. It gets those as its keyword arguments, as in "
-            "lambda size: Maze(size) with env.kwargs.size=5."
+            "lambda size: Maze(size) with env.kwargs.size=5, and its index under env.index_kwarg."
         ) from None
     except ValueError:  # a compiled class has no signature
         pass

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -13,17 +13,15 @@ from softq_torch.agent.agent import Agent
 from softq_torch.agent.temperature import AutoTemperature
 from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
-from softq_torch.envs.collector import Collector
-from softq_torch.envs.copies.making import make_envs, settled
-from softq_torch.envs.identity import name_of_made
-from softq_torch.envs.inspection import Specs, inspect_env
+from softq_torch.envs.copies.making import settled
+from softq_torch.envs.inspection import Inspection, Specs, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import choose_actions, like_stored
 from softq_torch.launch.agents import new_agent, require_same_spaces, sized_agent
 from softq_torch.launch.data import spaces_and_data
 from softq_torch.launch.devices import choose_device, computing_on, keep_freed_memory, suits_a_gpu
-from softq_torch.launch.envs import build_evaluator, build_recipe
+from softq_torch.launch.envs import build_collector, build_evaluator, build_recipe
 from softq_torch.launch.speed import choose_bfloat16, choose_mode
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
@@ -56,23 +54,29 @@ def open_recipe(
 def build_trainer(
     config: Config,
     recipe: EnvRecipe | None,
-    of_env: Specs | None,
+    found: Inspection | None,
     folder: RunFolder,
     resources: ExitStack,
     checkpoint: Mapping[str, Any] | None = None,
     callback: Callback | None = None,
 ) -> Trainer:
     """Build everything. ``resources`` closes the envs."""
-    env_name = name_of_made(recipe) if recipe and recipe.factory else config.env.id
-    parts = build_parts(config, recipe, resources, checkpoint, of_env)
+    env_name = found.name if found else config.env.id
+    parts = build_parts(config, recipe, resources, checkpoint, found.specs if found else None)
     learner = construct(config.learner, Learner, "learner", parts=parts)
     introduce(parts, recipe if parts.collector else None, bool(config.eval.episodes))
     evaluator, monitors = None, []
-    if recipe is None:
+    if recipe is None or found is None:
         log.info("There is no env.id, so the policy is not evaluated.")
     elif config.eval.episodes:
-        evaluator = resources.enter_context(closing(build_evaluator(config, recipe, parts.agent)))
-        monitors = exact_error_monitors(recipe, parts.agent, config.gamma, parts.refunds_kl)
+        recipe.commons.close_spares()  # one is left if nothing is collected
+        evaluator = build_evaluator(config, recipe, parts.agent, found)
+        resources.callback(evaluator.close)
+        if found.lists_dynamics:
+            index = recipe.num_envs + evaluator.recipe.num_envs
+            monitors = exact_error_monitors(
+                recipe, parts.agent, parts.gamma, parts.refunds_kl, index
+            )
         if config.eval.video:
             monitors.append(video_monitor(evaluator))
     schedule = Schedule(
@@ -86,9 +90,9 @@ def build_trainer(
     history = History(config.env.id, env_name, config.seed, str(parts.agent.device))
     kept = config.checkpoint
     checkpoints = Checkpoints(folder, config.model_dump(), kept.replay, kept.keep)
-    return Trainer(
-        schedule, checkpoints, history, learner, parts.collector, evaluator, monitors, callback
-    )
+    watchers = evaluator, monitors, callback
+    commons = recipe.commons if recipe else None
+    return Trainer(schedule, checkpoints, history, learner, parts.collector, *watchers, commons)
 
 
 def build_parts(
@@ -141,10 +145,7 @@ def build_parts(
     target = _target(config, behavior, dataset)
     collector = None
     if recipe and learner_class.collects:
-        envs = resources.enter_context(
-            closing(make_envs(recipe, agent.observations, agent.actions))
-        )
-        collector = Collector(envs, derive_seed(config.seed, "envs"))
+        collector = build_collector(config, recipe, agent, behavior, resources)
     return Parts(
         agent=agent,
         collector=collector,

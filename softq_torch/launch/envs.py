@@ -1,25 +1,67 @@
 """From a config to its envs, with no import of the trainer."""
 
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from typing import Any
 
 import gymnasium as gym
 
 from softq_torch.agent.base import SoftQ
+from softq_torch.behaviors.basic import Behavior
+from softq_torch.config.job import Job
 from softq_torch.config.schema import Config
-from softq_torch.envs.inspection import inspect_env
+from softq_torch.envs.collector import Collector
+from softq_torch.envs.commons import Commons
+from softq_torch.envs.copies.making import make_envs
+from softq_torch.envs.inspection import Inspection, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import like_stored
 from softq_torch.launch.agents import require_same_spaces
-from softq_torch.runs.evaluation import EvaluationSettings, Evaluator
+from softq_torch.runs.evaluation import EvaluationSettings, Evaluator, for_scoring
+from softq_torch.runs.randomness import derive_seed
 from softq_torch.spaces.observations import ObservationSpec
+
+_USUAL_EPISODES = 20
 
 
 def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) -> EnvRecipe | None:
     if not config.env.id:
         return None
-    return EnvRecipe(**config.env.model_dump(), logged_info=config.log.info, factory=factory)
+    return EnvRecipe(
+        **config.env.model_dump(),
+        logged_info=config.log.info,
+        factory=factory,
+        seed=derive_seed(config.seed, "copies"),
+        commons=Commons(config.env.restarts),
+    )
+
+
+def build_collector(
+    config: Config, recipe: EnvRecipe, agent: SoftQ, behavior: Behavior, resources: ExitStack
+) -> Collector:
+    if recipe.asynchronous and (agent.state_size or behavior.needs_replay):
+        part, other = "A memory", "use env.frame_stack in its place"
+        if behavior.needs_replay:
+            part, other = f"behavior={config.choices['behavior']}", "behavior=persistent"
+        raise UserError(
+            f"{part} follows each copy step by step, so it needs them in step with the learner. "
+            f"Set env.asynchronous=false, or {other}."
+        )
+    envs = resources.enter_context(closing(make_envs(recipe, agent.observations, agent.actions)))
+    seed = derive_seed(config.seed, "envs")
+    return Collector(envs, seed)
+
+
+def with_changed_copies(checkpoint: dict[str, Any], job: Job) -> dict[str, Any]:
+    """Let a resume change where the copies run and what is done when one fails."""
+    stored, typed = checkpoint["config"]["env"], job.values["env"]
+    names = ["restarts", "timeout_seconds", "asynchronous"]
+    if {stored["vectorization"], typed["vectorization"]} <= {"sync", "subprocess", "ray"}:
+        names.append("vectorization")
+    changes = {name: typed[name] for name in names if f"env.{name}" in job.keys}
+    return checkpoint | {"config": checkpoint["config"] | {"env": stored | changes}}
 
 
 def _read_as_the_agent_does(spec: ObservationSpec, agent: SoftQ) -> ObservationSpec:
@@ -30,22 +72,29 @@ def _read_as_the_agent_does(spec: ObservationSpec, agent: SoftQ) -> ObservationS
 
 
 def build_evaluator(
-    config: Config, recipe: EnvRecipe, agent: SoftQ, owner: str | None = None
+    config: Config, recipe: EnvRecipe, agent: SoftQ, found: Inspection | str
 ) -> Evaluator:
-    """``owner`` names the agent, if the recipe is not the one that it was just built for."""
-    specs, chosen = (agent.observations, agent.actions), config.eval
+    """``found`` is of the env that the agent was just built for, or else it names the agent."""
+    chosen = config.eval
     if chosen.env_kwargs and recipe.only is not None:
         raise UserError(
             "eval.env_kwargs needs envs of its own. Give fit a function that makes a new env from "
             "its keyword arguments."
         )
-    if chosen.env_kwargs or owner:
-        recipe = replace(recipe, kwargs={**recipe.kwargs, **chosen.env_kwargs})
-        specs = inspect_env(recipe).specs
-        specs = specs[0], like_stored(specs[1], agent.blueprint)
-        require_same_spaces(agent.blueprint, specs, owner or "With eval.env_kwargs, the policy")
-        specs = _read_as_the_agent_does(specs[0], agent), specs[1]
     settings = EvaluationSettings(
-        chosen.episodes, chosen.greedy, chosen.epsilon, chosen.max_episode_steps
+        _USUAL_EPISODES if chosen.episodes == "auto" else chosen.episodes,
+        chosen.greedy,
+        chosen.epsilon,
+        None if recipe.has_step_limit() else chosen.max_episode_steps,
+        # A run must not end on the luck of a few episodes.
+        is_budgeted=chosen.episodes == "auto" and chosen.stop_at_return is None,
     )
-    return Evaluator(recipe, *specs, settings)
+    recipe = for_scoring(replace(recipe, kwargs={**recipe.kwargs, **chosen.env_kwargs}), settings)
+    specs = agent.observations, agent.actions
+    if chosen.env_kwargs or isinstance(found, str):
+        owner = found if isinstance(found, str) else "With eval.env_kwargs, the policy"
+        found = inspect_env(recipe)
+        specs = found.specs[0], like_stored(found.specs[1], agent.blueprint)
+        require_same_spaces(agent.blueprint, specs, owner)
+        specs = _read_as_the_agent_does(specs[0], agent), specs[1]
+    return Evaluator(recipe, found._replace(specs=specs), settings)

@@ -2,7 +2,7 @@
 
 import logging
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from softq_torch.errors import UserError
 from softq_torch.launch.agents import with_inherited_network
 from softq_torch.launch.build import build_trainer, open_recipe
 from softq_torch.launch.devices import using_threads
+from softq_torch.launch.envs import with_changed_copies
 from softq_torch.launch.resuming import resumed_config
 from softq_torch.launch.suited import with_suited_preset
 from softq_torch.runs.checkpoints import read_checkpoint
@@ -38,6 +39,7 @@ class Outcome:
     folder: Path
     result: dict[str, Any]
     signal_number: int | None = None
+    said: Sequence[str] = ()  # the warnings that were printed on the way
 
 
 def run_job(composed: DictConfig) -> float | None:
@@ -80,7 +82,7 @@ def _resume(
     checkpoint: dict[str, Any] = read_checkpoint(folder.last) | {"stamp": stamp}
     if "training" not in checkpoint:
         raise UserError(f"{folder.last} holds a policy alone, as best.pt does, and cannot resume.")
-    config = resumed_config(job, checkpoint)
+    config = resumed_config(job, with_changed_copies(checkpoint, job))
     result = checkpoint["training"]["finished_result"]
     goal = config.eval.stop_at_return
     reached = (
@@ -112,8 +114,7 @@ def _train(
         found = inspect_env(recipe) if recipe else None
         if found and checkpoint is None:
             config = with_suited_preset(config, job.keys, found)
-        of_env = found.specs if found else None
-        trainer = build_trainer(config, recipe, of_env, folder, resources, checkpoint, callback)
+        trainer = build_trainer(config, recipe, found, folder, resources, checkpoint, callback)
         resources.enter_context(folder.locked())
         # Another process may have written to the folder until the lock was ours.
         if checkpoint is None:
@@ -126,7 +127,8 @@ def _train(
         folder.write_text(".hydra/config.yaml", _yaml(config.model_dump()))
         task = config.env.id or config.dataset
         log.info(f"Training on {task} for {config.total_steps:,} steps in {folder.path}")
-        return Outcome(folder.path, trainer.run(stop), stop.signal_number)
+        said = recipe.commons.notices if recipe else []
+        return Outcome(folder.path, trainer.run(stop), stop.signal_number, said)
 
 
 def _require_no_run(folder: RunFolder) -> None:
@@ -143,10 +145,12 @@ def _tell(outcome: Outcome) -> None:
     log.info(f"{result['status'].capitalize()} after {summary}.")
     if score := result["final_eval"]:
         successes = f", {score['success_rate']:.0%} successes" if "success_rate" in score else ""
+        count = score["episodes"]
         spread = f"{score['mean']:.5g} ± {score['std']:.3g}"
-        log.info(f"Return: {spread} over {score['episodes']} episodes{successes}")
+        log.info(f"Return: {spread} over {count} episode{'s' * (count != 1)}{successes}")
     for finding in result["warnings"]:
-        log.warning(finding)
+        if finding not in outcome.said:
+            log.warning(finding)
     log.info(f"Run:    {path}")
     # TensorBoard's HParams tab has scores only when it is started above a run's own folder.
     logdir = outcome.folder.parent if outcome.folder.parent.name == "outputs" else outcome.folder

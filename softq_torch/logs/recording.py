@@ -19,6 +19,8 @@ def record(
     running: dict[int, tuple[list[Observations], list[dict[str, np.ndarray]]]] = {}
     seen, steps, lengths = [], [], []
     for transition in transitions:
+        if transition.cut is not None:  # an episode that its env's failure cut short is left out
+            running = {env: own for env, own in running.items() if not transition.cut[env]}
         for env in np.flatnonzero(transition.valid).tolist():
             own_seen, own_steps = running.setdefault(env, ([], []))
             own_seen.append(_row(transition.observations, env))

@@ -152,15 +152,17 @@ class SequenceBuffer:
         row, next_row = self.head % self.rows, (self.head + 1) % self.rows
         if self.head == 0:
             self._write_observations(row, transition.observations)
+        elif transition.cut is not None:
+            self.truncate(transition.cut)
         for name in STEP_FIELDS:
             self._arrays[name][row] = getattr(transition, name)
         self._write_observations(next_row, transition.next_observations)
         self._arrays[PRIORITIES][next_row] = 0
         if self._stacked:
-            earlier = self._arrays["earlier_frames"]
-            earlier[next_row] = (
-                np.minimum(earlier[row] + 1, self._frame_stack - 1) * transition.valid
-            )
+            earlier, goes_on = self._arrays["earlier_frames"], transition.valid
+            if transition.adds_a_frame is not None:
+                goes_on = goes_on | transition.adds_a_frame
+            earlier[next_row] = np.minimum(earlier[row] + 1, self._frame_stack - 1) * goes_on
         self.head += 1
 
     def note(self, notes: Observations) -> None:

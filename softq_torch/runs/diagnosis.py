@@ -31,6 +31,11 @@ def diagnose(
 ) -> list[str]:
     """Return a sentence or two for each finding. The last evaluation must be the latest."""
     findings = list(_of_training(learner, collector))
+    findings += evaluator.findings() if evaluator else []
+    if evaluator and evaluator.budget and history.latest_score:
+        evaluator.budget.allow_diagnosis(learner.steps)
+        if evaluator.budget.steps < evaluator.steps / max(evaluator.played, 1):  # one episode
+            return findings
     if evaluator and history.latest_score and learner.updates:
         findings += _of_loops(learner, evaluator, history, stop)
         findings += _of_scores(learner, evaluator, history, stop)
@@ -104,12 +109,14 @@ def _of_scores(
             spent += evaluator.steps
         last, random = _pooled(ours), _pooled(chance)
         gain, error = last["mean"] - random["mean"], math.hypot(_error(last), _error(random))
-        if not -error < gain < 3 * error or spent > learner.steps / 2:
+        is_spent = evaluator.budget.steps < spent if evaluator.budget else spent > learner.steps / 2
+        if not -error < gain < 3 * error or is_spent:
             break
     best = max(history.evals, key=lambda entry: entry["mean"])
     lost = best["mean"] - last["mean"]
-    # The best of many evaluations was a lucky one.
-    if lost > max(_LOST_SHARE * (best["mean"] - random["mean"]), 5 * _error(ours[0]), 4 * error):
+    # The best of many evaluations was a lucky one, and may have had few episodes.
+    luck = 5 * _error(ours[0] | {"episodes": evaluator.fewest_episodes})
+    if lost > max(_LOST_SHARE * (best["mean"] - random["mean"]), luck, 4 * error):
         yield (
             f"The last policy, with a return of {last['mean']:.4g} over {last['episodes']} "
             f"episodes, is much worse than the best, with {best['mean']:.4g} at step "
@@ -131,8 +138,7 @@ def _error(score: Score) -> float:
 
 
 def _pooled(scores: Sequence[Score]) -> Score:
-    mean = sum(score["mean"] for score in scores) / len(scores)
-    variance = sum(score["std"] ** 2 + (score["mean"] - mean) ** 2 for score in scores) / len(
-        scores
-    )
-    return {"mean": mean, "std": variance**0.5, "episodes": sum(s["episodes"] for s in scores)}
+    count = sum(score["episodes"] for score in scores)
+    mean = sum(score["mean"] * score["episodes"] for score in scores) / count
+    squares = sum((s["std"] ** 2 + (s["mean"] - mean) ** 2) * s["episodes"] for s in scores)
+    return {"mean": mean, "std": (squares / count) ** 0.5, "episodes": count}

@@ -32,9 +32,9 @@ _MOST_SWEEPS = 30_000
 
 
 def exact_error_monitors(
-    recipe: EnvRecipe, agent: Agent, gamma: float, refunds_kl: bool = False
+    recipe: EnvRecipe, agent: Agent, gamma: float, refunds_kl: bool = False, index: int = 0
 ) -> list[Monitor]:
-    """Return a monitor if the env is a small finite MDP, and else none."""
+    """Return a monitor if the env is a small finite MDP. ``index`` is one that no copy has."""
     leaf, *others = agent.observations.leaves
     if (
         others
@@ -49,7 +49,7 @@ def exact_error_monitors(
     if leaf.low[0] or len(states) > _MOST_STATES:
         return []
     observations = {leaf.name: states}
-    with closing(recipe.make()) as env:
+    with closing(recipe.make(index)) as env:
         mdp = _mdp_of(env)
         if mdp is None or mdp.shape != (len(states), agent.num_actions):
             return []

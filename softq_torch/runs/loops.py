@@ -22,6 +22,8 @@ class LoopCounter:
         if len(self._latest) == _LAST_STEPS and step.truncated.any():
             cut = np.flatnonzero(step.truncated & ~step.terminated & step.valid)
             self.count += sum(map(self._is_looping, cut.tolist()))
+        if (step.ended | ~step.valid).all():  # the next step is of other episodes
+            self._latest.clear()
 
     def _is_looping(self, env: int) -> bool:
         if any(not step.valid[env] or step.rewards[env] > 0 for step in self._latest):

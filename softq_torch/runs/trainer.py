@@ -1,5 +1,6 @@
 """The training loop, and what it does now and then: log, evaluate, checkpoint."""
 
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -8,20 +9,30 @@ from typing import Any
 import numpy as np
 
 from softq_torch.envs.collector import Collector
+from softq_torch.envs.commons import Commons
+from softq_torch.envs.faults import Abandoned
 from softq_torch.errors import DivergedError, UserError
 from softq_torch.learners.base import Learner
+from softq_torch.policies.policy import Policy, restore_agent, store_agent
 from softq_torch.runs import randomness
 from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.console import Progress
 from softq_torch.runs.dashboard import FINAL_SCORE, Dashboard, Monitor
 from softq_torch.runs.diagnosis import DIVERGED, diagnose
 from softq_torch.runs.evaluation import Evaluator
+from softq_torch.runs.handle import Run, restore_orders, stored_orders, wants_the_run
 from softq_torch.runs.history import History
+from softq_torch.runs.pace import slow_env_hint
 from softq_torch.runs.stop import StopRequest
+from softq_torch.support import turns
 from softq_torch.support.files import remove
 
+log = logging.getLogger(__name__)
+
 # Gets the latest scalars at each log and evaluation. Returning False stops the run.
-Callback = Callable[[dict[str, float]], bool | None]
+Callback = (
+    Callable[[dict[str, float]], bool | None] | Callable[[dict[str, float], Run], bool | None]
+)
 
 _SCORE_TAGS = {
     "mean": "eval/mean_return",
@@ -66,11 +77,17 @@ class Trainer:
         evaluator: Evaluator | None,
         monitors: Sequence[Monitor] = (),
         callback: Callback | None = None,
+        commons: Commons | None = None,
     ) -> None:
         self._schedule, self._checkpoints, self._history = schedule, checkpoints, history
         self._folder, self._learner = checkpoints.folder, learner
         self._collector, self._evaluator = collector, evaluator
         self._monitors, self._callback = monitors, callback
+        self._commons = commons or Commons()
+        self._faults = self._commons.faults
+        run = Run(collector.envs if collector else None, self._policy_now)
+        self._callback_extras = [run] if callback and wants_the_run(callback) else []
+        self._has_hinted = False
         self._tasks = {
             "log": Periodic(schedule.log_every_steps, self._log),
             "eval": Periodic(schedule.eval_every_steps, self._evaluate, self._can_evaluate),
@@ -84,6 +101,12 @@ class Trainer:
     def restore(self, checkpoint: dict[str, Any]) -> None:
         state = self._checkpoints.training_state(checkpoint)
         self._learner.policy.load_state_dict(checkpoint["policy"]["weights"])
+        if "faults" in state:
+            self._faults.load_state_dict(state["faults"])
+        if self._collector:  # before their episodes are replayed
+            restore_orders(self._collector.envs, state.get("orders", []))
+        if self._evaluator and state.get("evaluator"):
+            self._evaluator.load_state_dict(state["evaluator"])
         self._learner.load_state_dict(state["learner"])
         self._history.load_state_dict(state["history"])
         for name, task in self._tasks.items():
@@ -96,6 +119,7 @@ class Trainer:
     def run(self, stop: StopRequest) -> dict[str, Any]:
         """Train to the end or until told to stop. Write ``result.json``, and return its content."""
         self._stop, steps = stop, self._learner.steps
+        self._started = steps, self._history.train_seconds
         if self._event_files is None:  # from its first moment, the folder can be resumed
             self._event_files = {}
             self._checkpoints.save_last(self._learner.policy, steps, self._state({}, None))
@@ -110,18 +134,36 @@ class Trainer:
         self._progress = Progress(steps, self._schedule.total_steps)
         try:
             with closing(self._dashboard), closing(self._progress):
-                with self._history.clock(running=True):
-                    self._loop()
-                result = self._conclude()
+                result = self._train()
         except DivergedError:
             result = self._result("diverged", [DIVERGED])
         except BaseException:
-            # The learner may be in mid-step, so the earlier checkpoint is the one to resume.
             with suppress(UserError):
                 self._folder.write_result(self._result("interrupted"))
             raise
         self._folder.write_result(result)
         return result
+
+    def _train(self) -> dict[str, Any]:
+        try:
+            with self._history.clock(running=True):
+                self._loop()
+            return self._conclude()
+        except BaseException as error:
+            if isinstance(error, Abandoned):
+                log.warning("The env did not answer, so the run saves without its episodes.")
+                self._faults.give_up()
+            # Only while it waits for an env is the learner known not to be in mid-update.
+            if not self._faults.is_fatal:
+                raise
+            self._save()
+            if self._stop.requested:  # a scheduler's signal also reaches the env's simulator
+                return self._result("interrupted")
+            log.warning(
+                f"An env failed, and the run is saved at step {self._learner.steps:,}. To go on, "
+                f"add env.restarts={self._faults.restarts + 10} to resume={self._folder.path}"
+            )
+            raise
 
     def _loop(self) -> None:
         learner, stop = self._learner, self._stop
@@ -130,6 +172,7 @@ class Trainer:
             learner.advance()
             self._progress.show(learner.steps)
             self._run_due_tasks()
+            turns.offer_turn()
 
     def _is_complete(self) -> bool:
         steps, goal = self._learner.steps, self._schedule.stop_at_return
@@ -185,17 +228,40 @@ class Trainer:
             self._history.training_return = mean_return
         if self._collector:
             scalars |= self._collector.pop_info()
+            self._hint_at_a_slow_env(self._collector)
+            if self._collector.envs.recipe.restarts:
+                scalars["env/restarts"] = self._faults.restarts
         self._logged = steps, seconds
         self._tasks["log"].done_at = steps
         self._training_scalars |= scalars
         self._publish(scalars)
 
+    def _hint_at_a_slow_env(self, collector: Collector) -> None:
+        steps = self._learner.steps - self._started[0]
+        seconds = self._history.train_seconds - self._started[1]
+        if steps and not self._has_hinted:
+            hint = slow_env_hint(collector.envs.recipe, collector.env_seconds, seconds, steps)
+            if hint:
+                self._has_hinted = True
+                self._commons.notify(hint)
+
     def _evaluate(self) -> None:
         steps, policy = self._learner.steps, self._learner.policy
+        if budget := self._evaluator and self._evaluator.budget:
+            before = budget.steps
+            if steps >= self._schedule.total_steps:
+                budget.allow_final(steps)
+            else:
+                budget.allow_interim(self._schedule.eval_every_steps)
+            if budget.steps <= 0:
+                self._tasks["eval"].done_at = steps
+                return
         with self._history.clock(running=False):
             seed = randomness.derive_seed(self._history.seed, "evaluation", steps)
             score = self._evaluator(policy, seed, self._stop) if self._evaluator else None
             if self._evaluator and score is None:
+                if budget:
+                    budget.steps = before
                 return  # interrupted, and still due
             with randomness.seeded_globals(seed):
                 for monitor in self._monitors:
@@ -215,9 +281,16 @@ class Trainer:
     def _publish(self, scalars: dict[str, float], earlier: dict[str, float] | None = None) -> None:
         self._dashboard.scalars(scalars, self._learner.steps)
         if self._callback:
-            answer = self._callback({**(earlier or {}), "step": self._learner.steps, **scalars})
+            latest = {**(earlier or {}), "step": self._learner.steps, **scalars}
+            with turns.waiting():  # it may wait for a run in another thread
+                answer = self._callback(latest, *self._callback_extras)
             if answer is not None and not answer:
                 self._stop.requested = self._history.stopped_by_callback = True
+
+    def _policy_now(self) -> Policy:
+        steps, agent = self._learner.steps, restore_agent(store_agent(self._learner.policy))
+        seed = randomness.derive_seed(self._history.seed, "callback", steps)
+        return Policy(agent, seed, {"config": dict(self._checkpoints.config), "steps": steps})
 
     def _save(self, finished_result: dict[str, Any] | None = None) -> None:
         self._tasks["checkpoint"].done_at = self._learner.steps
@@ -228,6 +301,9 @@ class Trainer:
     def _state(self, event_files: dict[str, int], result: dict[str, Any] | None) -> dict[str, Any]:
         return {
             "learner": self._learner.state_dict(),
+            "faults": self._faults.state_dict(),  # after the learner's, which can add to it
+            "orders": stored_orders(self._collector.envs) if self._collector else [],
+            "evaluator": self._evaluator and self._evaluator.state_dict(),
             "history": self._history.state_dict(),
             "tasks": {name: task.done_at for name, task in self._tasks.items()},
             "random": randomness.global_state(),
@@ -236,4 +312,5 @@ class Trainer:
         }
 
     def _result(self, status: str, warnings: Sequence[str] = ()) -> dict[str, Any]:
-        return self._history.result(status, self._learner.steps, self._learner.updates, warnings)
+        found = [*self._commons.notices, *self._faults.findings(), *warnings]
+        return self._history.result(status, self._learner.steps, self._learner.updates, found)

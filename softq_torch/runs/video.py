@@ -5,10 +5,11 @@ import io
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
 
 import gymnasium as gym
 import numpy as np
@@ -61,16 +62,15 @@ class Film:
 
 
 def film_episode(evaluator: Evaluator, agent: SoftQ, seed: int, greedy: bool = True) -> Film:
-    with _rendering_env(evaluator.recipe) as env:
-        # Its wrappers are on it already.
-        bare = replace(evaluator.recipe, only=env, wrappers=(), max_episode_steps=None)
-        with closing(ReplayableEpisodes(bare, *evaluator.specs)) as episodes:
-            frames = list(_frames(episodes, agent, seed, greedy))
+    with _no_display(), _rendering_env(evaluator.recipe) as env:
+        episodes = ReplayableEpisodes(env, _filmed(evaluator.recipe), *evaluator.specs)
+        frames = list(_frames(episodes, agent, seed, greedy))
     return Film(frames, env.metadata.get("render_fps") or 15)
 
 
 def video_monitor(evaluator: Evaluator) -> Monitor:
-    _rendering_env(evaluator.recipe).close()  # so that it is refused before training
+    with _no_display():
+        _rendering_env(evaluator.recipe).close()  # so that it is refused before training
 
     def add_video(agent: SoftQ, dashboard: Dashboard, steps: int) -> None:
         film = film_episode(evaluator, agent, seed=steps)
@@ -79,9 +79,18 @@ def video_monitor(evaluator: Evaluator) -> Monitor:
     return add_video
 
 
+def _no_display() -> Any:
+    drivers = {"SDL_VIDEODRIVER", "SDL_AUDIODRIVER"} - os.environ.keys()
+    return patch.dict(os.environ, dict.fromkeys(drivers, "dummy"))
+
+
+def _filmed(recipe: EnvRecipe) -> EnvRecipe:
+    """It is made in this process, with the index after those of evaluation."""
+    return replace(recipe, vectorization="sync", first_index=recipe.first_index + recipe.num_envs)
+
+
 def _rendering_env(recipe: EnvRecipe) -> gym.Env:
-    for driver in "SDL_VIDEODRIVER", "SDL_AUDIODRIVER":
-        os.environ.setdefault(driver, "dummy")
+    recipe = _filmed(recipe)
     sets_own_mode = (
         recipe.factory and "render_mode" not in inspect.signature(recipe.factory).parameters
     )

@@ -29,7 +29,8 @@ def spoiled(space=Quiz.observation_space, usual=(0, 0, 1), **late):
     return Spoiled
 
 
-@pytest.mark.parametrize("vectorization", ["sync", "subprocess"])
+# In a subprocess, copy 0 is the one that was inspected, for two episodes.
+@pytest.mark.parametrize(("vectorization", "step"), [("sync", 150), ("subprocess", 102)])
 @pytest.mark.parametrize(
     ("env", "message"),
     [
@@ -47,14 +48,14 @@ def spoiled(space=Quiz.observation_space, usual=(0, 0, 1), **late):
     ],
 )
 def test_a_bad_value_is_named_with_its_step_and_the_checkpoint_stays(
-    train, tmp_path, env, message, vectorization
+    train, tmp_path, env, message, vectorization, step
 ):
-    settings = "checkpoint.every_steps=100", f"hydra.run.dir={tmp_path}"
+    settings = "checkpoint.every_steps=90", f"hydra.run.dir={tmp_path}"
     with pytest.raises(
-        UserError, match=rf"^Env 0 of <factory> gave .*{message}.*, at step 150\. .+$"
+        UserError, match=rf"^Env 0 of <factory> gave .*{message}.*, at step {step}\. .+$"
     ):
         train(*settings, f"env.vectorization={vectorization}", env=env)
-    assert checkpoint(tmp_path)["steps"] == 102
+    assert checkpoint(tmp_path)["steps"] == 90
 
 
 def test_fractions_in_a_space_of_bytes_are_kept(train):

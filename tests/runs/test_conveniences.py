@@ -26,8 +26,9 @@ def test_the_success_rate_is_over_all_episodes(train, vectorization):
     seen = {}
     settings = "eval.episodes=120", "total_steps=288", f"env.vectorization={vectorization}"
     result = train(*settings, env=Alternating, callback=seen.update)[1]
-    assert result["final_eval"]["success_rate"] == 0.5
-    assert (seen["eval/success_rate"], seen["train/success_rate"]) == (0.5, 0.5)
+    rate = result["final_eval"]["success_rate"]
+    assert rate == pytest.approx(0.5, abs=0.02)  # a copy may play an odd number of episodes
+    assert (seen["eval/success_rate"], seen["train/success_rate"]) == (rate, 0.5)
 
 
 def test_evaluation_has_arguments_of_its_own(train, capsys):

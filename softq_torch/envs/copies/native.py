@@ -1,16 +1,20 @@
 """An env's own vector implementation. Its episodes cannot be restored one by one."""
 
 import math
+import re
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import load_env_creator
 
 from softq_torch.envs import atari, masks, registry
 from softq_torch.envs.copies.in_turn import Envs, VectorStep
+from softq_torch.envs.faults import FAILURES, may_hang
 from softq_torch.envs.frames import stacked
 from softq_torch.envs.info import InfoTally, means
 from softq_torch.errors import UserError
+from softq_torch.spaces.action_spaces import actions_of
 from softq_torch.spaces.masks import allowed
 from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 
@@ -21,22 +25,34 @@ class NativeEnvs(Envs):
     def reset(self, seed: int) -> Observations:
         self._seed, self._starting = seed, np.ones(self.count, dtype=bool)
         self._latest: Observations = {}
-        return self._arrays(*self._vector.reset(seed=seed))
+        self._ages = np.zeros(self.count, int)  # of the episodes, in steps
+        arrays = self._arrays(*self._vector.reset(seed=seed))
+        self._starting = np.zeros(self.count, dtype=bool)  # whether the next step is a reset
+        return arrays
 
-    def step(self, actions: np.ndarray) -> VectorStep:
+    @may_hang
+    def step(self, actions: np.ndarray, resting: np.ndarray | None = None) -> VectorStep:
         if self._pending_seed is not None:
             seed, self._pending_seed = self._pending_seed, None
             never = np.zeros(self.count, dtype=bool)
             return VectorStep(self.reset(seed), np.zeros(self.count), never, never, ())
-        observation, rewards, terminated, truncated, info = self._vector.step(
-            self.actions.batch(actions)
-        )
+        try:
+            observation, rewards, terminated, truncated, info = self._step(actions)
+        except FAILURES:
+            self.faults.give_up()
+            raise
         flags = np.array(terminated), np.array(truncated)
         successes = info.get("is_success", ())
         arrays = self._arrays(observation, info)
         self._tally.add_batch(info, ended := flags[0] | flags[1], ~self._starting)
+        self._ages = (self._ages + 1) * ~self._starting
+        if self._limit and (self._ages[~ended] >= self._limit).any():
+            raise self._refusal(f"ignores its limit of {self._limit} steps in that form")
         self._starting = ended
         return VectorStep(arrays, np.array(rewards, float), *flags, successes)
+
+    def ask(self, method: str, *arguments: Any) -> list[Any]:
+        raise self._refusal("has no copies that a callback could reach in that form")
 
     def pop_info(self) -> dict[str, float]:
         return means([self._tally.pop()])
@@ -50,6 +66,9 @@ class NativeEnvs(Envs):
 
     def close(self) -> None:
         self._vector.close()
+
+    def _step(self, actions: np.ndarray) -> tuple[Any, ...]:
+        return self._vector.step(self.actions.batch(actions))
 
     def _arrays(self, observation: Any, info: dict[str, Any]) -> Observations:
         spec = self.observations
@@ -69,7 +88,7 @@ class NativeEnvs(Envs):
             arrays[MASK] = np.ones((self.count, len(self.actions)), bool)
             # Gymnasium marks the envs that have an entry of info under its name with a "_".
             present = info.get(f"_{spec.mask_name}", [given is not None] * self.count)
-            for env in np.flatnonzero(present):
+            for env in np.flatnonzero(present).tolist():
                 own = tuple(part[env] for part in given) if isinstance(given, tuple) else given[env]
                 arrays[MASK][env] = allowed(own, self.actions)
         return arrays
@@ -77,8 +96,14 @@ class NativeEnvs(Envs):
     def _open(self) -> None:
         if self.observations.mask_source == "method":
             raise self._refusal("cannot give masks from a method in that form")
+        for key in "restarts", "timeout_seconds", "index_kwarg":
+            if getattr(self.recipe, key):
+                raise self._refusal(f"cannot take env.{key} in that form")
         self._tally = InfoTally(self.recipe.logged_info)
         self._vector = vector = self._make()
+        self._limit = (
+            self.recipe.max_episode_steps or registry.find_spec(self.recipe.id).max_episode_steps
+        )
         next_step = gym.vector.AutoresetMode.NEXT_STEP
         if vector.metadata.get("autoreset_mode", next_step) not in (next_step, next_step.value):
             raise self._refusal("does not use next-step autoreset in that form")
@@ -87,8 +112,11 @@ class NativeEnvs(Envs):
         )
         if _sizes(theirs) != _sizes(self.observations):
             raise self._refusal("has other observations in that form")
+        actions = actions_of(vector.single_action_space, self.recipe.action_bins, self.recipe.id)
+        if actions.sizes != self.actions.sizes:
+            raise self._refusal("has other actions in that form")
 
-    def _make(self) -> gym.vector.VectorEnv:
+    def _make(self) -> Any:
         recipe = self.recipe
         spec = None if recipe.factory else registry.find_spec(recipe.id)
         if spec is None or spec.vector_entry_point is None:
@@ -96,14 +124,22 @@ class NativeEnvs(Envs):
         limit = recipe.max_episode_steps
         kwargs: Any = {**recipe.kwargs, **({"max_episode_steps": limit} if limit else {})}
         if registry.is_atari(spec):
-            kwargs = atari.vector_settings({**spec.kwargs, **recipe.kwargs}, recipe.wrappers)
-            if kwargs and limit:
-                kwargs["max_num_frames_per_episode"] = limit * kwargs["frameskip"]
-        elif recipe.wrappers:
-            kwargs = None
-        if kwargs is None:
-            raise self._refusal("cannot take these env.wrappers or env.kwargs in that form")
-        return gym.make_vec(spec.id, self.count, "vector_entry_point", **kwargs)
+            try:
+                kwargs = atari.vector_settings(
+                    {**spec.kwargs, **recipe.kwargs}, recipe.wrappers, limit
+                )
+            except ValueError as obstacle:
+                raise self._refusal(f"cannot take {obstacle} in that form") from None
+            # make_vec would put back the registered arguments that were left out.
+            return load_env_creator(str(spec.vector_entry_point))(num_envs=self.count, **kwargs)
+        if recipe.wrappers or spec.additional_wrappers:
+            raise self._refusal("cannot take env.wrappers in that form")
+        try:
+            return gym.make_vec(spec.id, self.count, "vector_entry_point", **kwargs)
+        except TypeError as error:
+            if unknown := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
+                raise self._refusal(f"cannot take {unknown[1]} in that form") from None
+            raise
 
     def _refusal(self, reason: str) -> UserError:
         return UserError(

@@ -1,121 +1,187 @@
-"""Each copy of an env in a process of its own."""
+"""A copy in a process of its own, which may start others. They all end with it."""
 
 import multiprocessing
+import os
+import select
 import signal
 import sys
-import warnings
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
-from typing import Any
+from multiprocessing.connection import Connection, wait
+from multiprocessing.util import Finalize
+from typing import Any, Self
 
-import gymnasium as gym
-import numpy as np
+import psutil
 
-from softq_torch.envs.copies.in_turn import Envs, VectorStep
-from softq_torch.envs.episodes import ReplayableEpisodes
+from softq_torch.envs.copies.hosts import CLOSING_SECONDS, RemoteHost, Server, packed
+from softq_torch.envs.faults import LostCopyError, Overdue, raise_overdue
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.errors import BadValueError, UserError
-from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.observations import Observations, ObservationSpec
+
+_STOP_SIGNALS: dict[int, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
+_SECONDS_TO_FINISH_A_CALL = 1.0
+_IS_POSIX = os.name == "posix"
 
 
-class SubprocessEnvs(Envs):
-    def reset(self, seed: int) -> Observations:
-        return self._checked(self._vector.reset, seed=seed)[0]
+class ProcessHost(RemoteHost):
+    def __init__(self, recipe: EnvRecipe, index: int) -> None:
+        super().__init__(recipe, index)
+        # A fork inherits what a script or notebook defined, and does not import torch anew.
+        forks = sys.platform == "linux"
+        context: Any = multiprocessing.get_context("fork" if forks else "spawn")
+        self._pipe, theirs = context.Pipe()
+        arguments = theirs, recipe if forks else packed(recipe), index, os.getpid()
+        self._process = context.Process(target=_serve, args=arguments)
+        self._process.start()
+        theirs.close()
+        self._offspring: set[psutil.Process] = set()
+        self._replies = 0
+        # Also at the interpreter's exit, which would otherwise wait for the process.
+        self._kill = Finalize(self, _kill, (self._process, self._offspring), exitpriority=0)
 
-    def step(self, actions: np.ndarray) -> VectorStep:
-        observations, rewards, _, _, info = self._checked(self._vector.step, actions)
-        terminated, truncated, successes = zip(*info["end"], strict=True)
-        return VectorStep(
-            observations, rewards, np.array(terminated), np.array(truncated), successes
+    @classmethod
+    def close_all(cls, hosts: Sequence[Self]) -> None:
+        start = time.monotonic()
+        try:
+            for host in hosts:
+                host._offspring.update(offspring_of(host._process.pid))
+                host._post(b"")
+            for host in hosts:
+                host._join(start + _SECONDS_TO_FINISH_A_CALL)
+                if host.is_busy and _IS_POSIX and host._process.is_alive():
+                    os.kill(host._process.pid, signal.SIGALRM)
+            for host in hosts:
+                host._join(start + CLOSING_SECONDS)
+        finally:
+            for host in hosts:
+                host._kill()
+                host._pipe.close()
+
+    @classmethod
+    def _answered(cls, hosts: Sequence[Self], seconds: float) -> list[Self]:
+        if sys.platform != "linux":
+            pipes = wait([host._pipe for host in hosts], seconds)
+            return [host for host in hosts if host._pipe in pipes]
+        # The portable way takes four times as long, and asynchronous copies wait for that.
+        poll, by_number = select.poll(), {host._pipe.fileno(): host for host in hosts}
+        for number in by_number:
+            poll.register(number, select.POLLIN)
+        return [by_number[number] for number, _ in poll.poll(1000 * seconds)]
+
+    def _post(self, message: bytes) -> None:
+        with suppress(OSError):  # receive says what became of it
+            self._pipe.send_bytes(message)
+
+    def _fetch(self) -> bytes:
+        self._replies += 1
+        if self._replies & (self._replies - 1) == 0 and self._replies <= 8:
+            # Once it has died, nothing shows which of the simulators that left its group were its.
+            self._offspring.update(offspring_of(self._process.pid))
+        with suppress(EOFError, OSError):
+            if self._has_answered or self._pipe.poll():
+                return self._pipe.recv_bytes()
+        self._join(time.monotonic() + 1)
+        raise LostCopyError(
+            f"The subprocess of {self.name} died with exit code {self._process.exitcode}. It "
+            "crashed, or the system killed it for its memory."
         )
 
-    def close(self) -> None:
-        # After a fault a polite close can fail or wait for ever, so the kill has the last word.
-        with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            for pipe in filter(None, self._vector.parent_pipes):
-                pipe.send(("close", None))
-        for process in self._vector.processes:
-            process.join(timeout=1)
+    def _has_died(self) -> bool:
+        return not self._process.is_alive()  # its own children may hold the pipe open
+
+    def _join(self, deadline: float) -> None:
+        while self._process.is_alive() and time.monotonic() < deadline:
+            self._process.join(0.05)
+
+
+def offspring_of(pid: int) -> list[psutil.Process]:
+    with suppress(psutil.Error):
+        return psutil.Process(pid).children(recursive=True)
+    return []
+
+
+def kill_all(processes: Any) -> None:
+    for process in processes:
+        with suppress(psutil.Error):
             process.kill()
-            process.join()
-        self._vector.closed = True
-
-    def _open(self) -> None:
-        # A fork inherits envs that a script or notebook registered, and does not import torch anew.
-        context = "fork" if sys.platform == "linux" else "spawn"
-        pid = multiprocessing.current_process().pid
-        maker = partial(_Worker, self.recipe, self.observations, self.actions, pid)
-        self._vector = gym.vector.AsyncVectorEnv([maker] * self.count, context=context)
-
-    def _call(self, method: str, *arguments: Any) -> list[Any]:
-        return list(self._guarded(self._vector.call, "call", method, *arguments))
-
-    def _checked(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        result = self._guarded(function, *args, **kwargs)
-        for index, fault in enumerate(result[-1].get("fault", ())):
-            if fault:
-                raise BadValueError(fault.what, fault.remedy, index)
-        return result
-
-    def _guarded(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        try:
-            return function(*args, **kwargs)
-        except (EOFError, ConnectionError):
-            for index, process in enumerate(self._vector.processes):
-                process.join(timeout=0.2)
-                if process.exitcode:
-                    raise UserError(
-                        f"The subprocess of env {index} ({self.recipe.id}) died with exit code "
-                        f"{process.exitcode}. It crashed, or the system killed it for its memory. "
-                        "env.vectorization=sync shows a crash more plainly."
-                    ) from None
-            raise
 
 
-class _Worker(gym.Env):
-    """Sends ends and faults in ``info``, or Gymnasium would reset, or print a traceback."""
+def _kill(process: Any, offspring: set[psutil.Process]) -> None:
+    kill_all(offspring)
+    if _IS_POSIX:
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
+    process.join()
 
-    def __init__(
-        self,
-        recipe: EnvRecipe,
-        observations: ObservationSpec,
-        actions: ActionSpec,
-        trainer_pid: int | None,
-    ) -> None:
-        self.action_space = gym.spaces.Box(0, len(actions), actions.index_shape, np.int64)
-        # Only the shapes and the dtypes matter: they size the vector env's buffers.
-        layout = observations.layout(len(actions))
-        self.observation_space = gym.spaces.Dict(
-            {k: gym.spaces.Box(0, 1, shape, np.dtype(d).type) for k, (shape, d) in layout.items()}
-        )
-        self._blank = {name: np.zeros(*form) for name, form in layout.items()}
-        self._episodes: Any = None
-        # Gymnasium also builds one in the trainer, only to read its spaces.
-        if multiprocessing.current_process().pid != trainer_pid:
-            # Ctrl-C and a scheduler's SIGTERM reach the whole process group, and the trainer needs
-            # its envs alive to save them.
-            signal.signal(signal.SIGINT, signal.SIG_IGN)
-            signal.signal(signal.SIGTERM, signal.SIG_IGN)
-            self._episodes = ReplayableEpisodes(recipe, observations, actions)
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        try:
-            return self._episodes.reset(seed), {}
-        except BadValueError as fault:
-            return self._blank, {"fault": fault}
+def _serve(pipe: Connection, recipe: EnvRecipe | bytes, index: int, trainer: int) -> None:
+    _detach()
+    threading.Thread(target=_outlive_nobody, args=(trainer,), daemon=True).start()
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)  # a fork has none of the trainer's threads
+    server = Server()
+    try:
+        with suppress(Overdue, EOFError, OSError):
+            pipe.send_bytes(server.start(recipe, index))
+            while message := pipe.recv_bytes():
+                pipe.send_bytes(server.answer(message))
+        if _IS_POSIX:
+            signal.signal(signal.SIGALRM, _hold_on)
+        server.close()
+    finally:
+        _end_with_offspring()
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        try:
-            observation, reward, *end = self._episodes.step(np.asarray(action).tolist())
-        except BadValueError as fault:
-            return self._blank, 0.0, False, False, {"fault": fault}
-        return observation, float(reward), False, False, {"end": tuple(end)}
 
-    def call(self, method: str, *arguments: Any) -> Any:
-        return getattr(self._episodes, method)(*arguments)
+def _detach() -> None:
+    """The trainer needs its envs alive to save them, whoever else a signal to stop reaches."""
+    for number in _STOP_SIGNALS:
+        signal.signal(number, _hold_on)  # unlike SIG_IGN, a program that it starts forgets this
+    if not _IS_POSIX:
+        return
+    os.setpgid(0, 0)  # a session of its own would escape the run's `nice` on Linux
+    signal.set_wakeup_fd(-1)
+    signal.signal(signal.SIGALRM, raise_overdue)
 
-    def close(self) -> None:
-        if self._episodes:
-            self._episodes.close()
+    def unblock() -> None:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+
+    def as_usual() -> None:
+        for number, handler in _STOP_SIGNALS.items():
+            if signal.getsignal(number) is _hold_on:
+                signal.signal(number, handler)
+        unblock()
+
+    os.register_at_fork(
+        before=lambda: signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS),
+        after_in_parent=unblock,
+        after_in_child=as_usual,
+    )
+
+
+def _hold_on(number: int, frame: Any) -> None:
+    pass
+
+
+def _outlive_nobody(trainer: int) -> None:
+    """A trainer that is killed closes nothing."""
+    while os.getppid() == trainer and psutil.pid_exists(trainer):
+        time.sleep(0.5)
+    if _IS_POSIX:
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGALRM)
+    time.sleep(CLOSING_SECONDS)
+    _end_with_offspring()
+
+
+def _end_with_offspring() -> None:
+    for stream in sys.stdout, sys.stderr:
+        with suppress(Exception):
+            stream.flush()
+    kill_all(offspring_of(os.getpid()))
+    if _IS_POSIX:
+        os.killpg(0, signal.SIGKILL)
+    os._exit(0)

@@ -3,6 +3,7 @@
 import statistics
 from collections import deque
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ class OnlineLearner(Learner):
         self._refitted_at = 0
         self._rescale()
         self._states: list[State] | None = None
+        self._encoded: Observations | None = None
         self._reports: deque[Report] = deque(maxlen=_REPORTED_STEPS)
         self._errors: deque[float] = deque(maxlen=_STATES_FOR_SCALES)
         self.steps = self.updates = 0
@@ -127,8 +129,12 @@ class OnlineLearner(Learner):
     def _step(self) -> None:
         step = self._collector.step(self._act)
         self.steps = self.updates = self._collector.steps
-        assert self._states is not None
-        states, self._states = self._states, self.function.encode(step.next_observations)
+        states = self._states or self.function.encode(step.observations)
+        self._states = self.function.encode(step.next_observations)
+        self._encoded = step.next_observations
+        if step.cut is not None:
+            for stream in compress(self._streams, step.cut):
+                stream.end_episode()
         mus = np.exp(step.behavior_log_prob)
         arrays = step.actions, mus, step.rewards, step.terminated, step.truncated, step.valid
         rows = zip(self._streams, states, self._states, *(a.tolist() for a in arrays), strict=True)
@@ -156,8 +162,8 @@ class OnlineLearner(Learner):
         self._rescale()
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._states is None:
-            self._states = self.function.encode(observations)
+        if observations is not self._encoded:  # asynchronous copies are ahead of the learner
+            self.function.encode(observations)
         logits = self.function.logits(observations)
         return self._parts.behavior.select(logits, final, self.steps / self._parts.total_steps)
 

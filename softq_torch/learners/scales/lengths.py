@@ -21,12 +21,16 @@ class EpisodeLengths:
         if not (self.are_fixed and len(steps["valid"])):
             return
         counts = self._ages + steps["valid"].cumsum(0)
-        at_ends = np.maximum.accumulate(counts * (steps["terminated"] | steps["truncated"]))
+        # An episode whose env fails is marked as truncated only at the filler step after it.
+        ends = steps["terminated"] | steps["truncated"] | ~steps["valid"]
+        at_ends = np.maximum.accumulate(counts * ends)
         ages = counts - np.concatenate([np.zeros_like(counts[:1]), at_ends[:-1]])
         self._ages = counts[-1] - at_ends[-1]
         lengths = ages[steps["terminated"] & steps["valid"]].astype(float)
-        self.shortest = float(lengths.min(initial=self.shortest))
-        self._longest = max(float(ages.max()), self._longest)
+        self.include(float(lengths.min(initial=math.inf)), float(ages.max()))
+
+    def include(self, shortest: float, longest: float) -> None:
+        self.shortest, self._longest = min(shortest, self.shortest), max(longest, self._longest)
 
     def state_dict(self) -> dict[str, Any]:
         return {"ages": self._ages, "lengths": [self.shortest, self._longest]}
