@@ -72,3 +72,60 @@ def test_an_env_that_needs_box2d_says_where_it_is_missing(train, monkeypatch):
     monkeypatch.setitem(sys.modules, "Box2D", None)
     with pytest.raises(UserError, match="ARM Linux"):
         train("env.id=LunarLander-v3")
+
+
+def played(recipe, form, actions):
+    """Return the observations and the truncations of one copy."""
+    specs = inspect_env(recipe).specs
+    with closing(make_envs(replace(recipe, vectorization=form), *specs)) as envs:
+        envs.reset(0)
+        steps = [envs.step(np.full((1, *specs[1].index_shape), a)) for a in actions]
+    seen = [next(reversed(step.observations.values()))[0] for step in steps]
+    return np.array(seen, float), [bool(step.truncated[0]) for step in steps]
+
+
+PREPROCESSING = {"_target_": "gymnasium.wrappers.AtariPreprocessing", "noop_max": 0}
+
+
+@pytest.mark.parametrize(
+    ("frameskip", "wrappers"),
+    [(3, [PREPROCESSING | {"frame_skip": 1}]), (1, [PREPROCESSING]), (2, [])],
+)
+def test_ales_vector_env_keeps_the_frameskip_and_the_step_limit(frameskip, wrappers):
+    kwargs = {"frameskip": frameskip, "repeat_action_probability": 0.0}
+    recipe = EnvRecipe("ALE/Freeway-v5", kwargs, wrappers=wrappers, max_episode_steps=20)
+    (plain, ends), (quick, its_ends) = (played(recipe, f, [1] * 22) for f in ("sync", "native"))
+    assert ends == its_ends == [step == 19 for step in range(22)]
+    distances = [np.abs(plain[15] - frame).mean() for frame in quick]
+    assert np.argmin(distances) == 15
+
+
+@pytest.mark.parametrize("kwargs", [{"mode": 1}, {"difficulty": 1}, {"frameskip": (2, 5)}])
+def test_what_ales_vector_env_lacks_is_named(kwargs):
+    with pytest.raises(UserError, match=rf"cannot take .*{next(iter(kwargs))}"):
+        played(EnvRecipe("ALE/Freeway-v5", kwargs), "native", [])
+
+
+def test_envpool_keeps_a_step_limit_that_its_env_has_not():
+    recipe = EnvRecipe("CliffWalking-v1", max_episode_steps=3)
+    (plain, ends), (quick, its_ends) = (played(recipe, f, [0] * 9) for f in ("sync", "envpool"))
+    assert ends == its_ends == [step % 4 == 2 for step in range(9)]
+    assert np.array_equal(plain, quick)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("env_id", ["Humanoid-v4", "HumanoidStandup-v4"])
+def test_envpools_humanoids_feel_the_ground(env_id):
+    for form in "sync", "envpool":
+        contact_forces = played(EnvRecipe(env_id), form, [2] * 20)[0][:, -84:]
+        assert np.abs(contact_forces).max() > 10
+
+
+def test_a_native_forms_first_step_is_stacked_on_its_first_frame():
+    [stack] = played(EnvRecipe("CartPole-v1", frame_stack=2), "native", [0])[0]
+    assert stack[1, 1] == pytest.approx(stack[0, 1] - 0.195, abs=0.01)  # the push, on the speed
+
+
+def test_envpools_blackjack_is_refused():
+    with pytest.raises(UserError, match="usable"):
+        played(EnvRecipe("Blackjack-v1"), "envpool", [])
