@@ -38,6 +38,9 @@ class Behavior:
         """Return actions and log μ of each. ``final`` marks the envs whose episode just ended."""
         return draw_with_log_prob(self.probabilities(logits, progress), self._rng)
 
+    def take_back(self, envs: np.ndarray) -> None:
+        """Forget the latest :meth:`select` for these envs, which could not take its actions."""
+
     def state_dict(self) -> dict[str, Any]:
         return {"rng": self._rng.bit_generator.state}
 

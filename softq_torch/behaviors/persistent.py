@@ -72,9 +72,15 @@ class Persistent(EpsilonGreedy):
         mixture = policy + epsilon[..., None] * (uniform - policy)
         chance = hold * (actions == self._last_actions) + (1 - hold) * at_actions(mixture, actions)
         goes_on = ~final.reshape(self._column)
+        self._before = self._held_for, self._last_actions
         self._held_for = np.where(holding, self._held_for + 1, exploring) * goes_on
         self._last_actions = actions
         return actions, log_of_whole(chance)
+
+    def take_back(self, envs: np.ndarray) -> None:
+        undone = envs.reshape(self._column)
+        self._held_for = np.where(undone, self._before[0], self._held_for)
+        self._last_actions = np.where(undone, self._before[1], self._last_actions)
 
     def state_dict(self) -> dict[str, Any]:
         holds = {"held_for": self._held_for, "last_actions": self._last_actions}

@@ -16,6 +16,7 @@ from softq_torch.envs.commons import Commons
 from softq_torch.envs.copies.making import make_envs
 from softq_torch.envs.inspection import Inspection, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.envs.segments import SegmentCollector
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import like_stored
 from softq_torch.launch.agents import require_same_spaces
@@ -51,6 +52,8 @@ def build_collector(
         )
     envs = resources.enter_context(closing(make_envs(recipe, agent.observations, agent.actions)))
     seed = derive_seed(config.seed, "envs")
+    if recipe.asynchronous:
+        return SegmentCollector(envs, seed, config.total_steps, behavior.take_back)
     return Collector(envs, seed)
 
 

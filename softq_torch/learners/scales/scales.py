@@ -20,6 +20,7 @@ class Scales:
 
     def __init__(self, parts: Parts, centres_rewards: bool) -> None:
         self._agent = agent = parts.agent
+        self._collector = parts.collector
         is_fitted = agent.blueprint.get("inherits_scales", False)
         self.inputs, self.values = InputScales(agent, is_fitted), ValueScales(parts, is_fitted)
         self._lengths = EpisodeLengths(parts.collector.envs.count if parts.collector else 1)
@@ -54,6 +55,9 @@ class Scales:
     ) -> None:
         length = None
         if self._centres and self._lengths.are_fixed:
-            self._lengths.observe(buffer.latest_steps(new_rows))
+            if bounds := self._collector and self._collector.length_bounds:
+                self._lengths.include(*bounds)
+            else:
+                self._lengths.observe(buffer.latest_steps(new_rows))
             length = self._lengths.shortest if self._lengths.are_fixed else None
         self.values.observe(buffer.latest_steps(-(-count // buffer.num_envs)), length, progress)
