@@ -40,6 +40,7 @@ def test_links_lead_somewhere(page):
         "walkthrough",
         "runs",
         "envs",
+        "simulators",
         "actions",
         "sparse",
         "memory",
