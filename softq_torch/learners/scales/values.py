@@ -17,7 +17,7 @@ _SMALLEST_GAP = 0.02  # as a share of the typical value
 _QUANTILE, _SPREADS, _ERRORS = 0.6, 2, 20  # a typical value is at least so many spreads and errors
 _BEST = 0.98  # a quantile: good states must be told apart, where ruined ones need only be avoided
 _RATE, _LARGEST_STEP = 0.1, 0.08  # of a scale's logarithm, at each refit
-_GENTLEST, _LEVEL_RATE = 0.1, 0.03
+_GENTLEST, _CONSTANT_RATE, _LEVEL_RATE = 0.1, 0.5, 0.03
 
 
 @dataclass
@@ -92,8 +92,9 @@ class ValueScales:
         """An error that all values share shows only as 1/duration of itself, so step that much
         further. The mean error is 0 at Q*, which therefore stays the fixed point."""
         if self.constant:
-            step = _LEVEL_RATE * (1 - progress) * mean_error
-            self._map.offset.add_(self._map.duration, alpha=step)
+            step = _LEVEL_RATE * mean_error * self._map.duration.item()
+            unit = _VALUE_GAIN * self.sizes.value  # or a first huge reward would drag every value
+            self._map.offset.add_((1 - progress) * min(max(step, -unit), unit))
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -109,7 +110,7 @@ class ValueScales:
 
     def _centre(self, sample: RewardSample, length: float, pace: float) -> None:
         self._map.duration.fill_(1 / max(1 - self._gamma + 2 * self._gamma / (length + 1), 1e-4))
-        share = _RATE * pace if self.sizes.is_fitted and self.constant else 1
+        share = _CONSTANT_RATE * pace if self.sizes.is_fitted and self.constant else 1
         self._set_constant(self.constant + share * (sample.mean - self.constant))
 
     def _move_map(self, median: float, pace: float) -> None:
