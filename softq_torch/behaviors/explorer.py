@@ -81,7 +81,7 @@ class Explorer(LearnerHook):
         self._first = ~step.valid
         if len(rewards := step.rewards[step.valid].astype(float)):
             mean, variance, count = self._rewards
-            is_high = step.valid & (step.rewards > mean + _HIGH * variance**0.5)
+            is_high = step.valid & (step.rewards > mean + _HIGH * variance**0.5) & (count > 0)
             self._exploring &= ~(is_high & self._hands_over)
             rate = max(1 / (count + 1), _FADING)
             mean += rate * (rewards.mean() - mean)

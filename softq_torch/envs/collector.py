@@ -122,8 +122,8 @@ class Collector:
         self.observations = {k: np.asarray(v) for k, v in state["observations"].items()}
         self._returns, self._lengths = np.asarray(state["returns"]), np.asarray(state["lengths"])
         self._finished = [tuple(episode) for episode in state["finished"]]
-        self._successes = state.get("successes", [])
-        self.saw_a_reward, self.saw_an_end = state.get("saw", [True, True])  # unknown is no fault
+        self._successes = state["successes"]
+        self.saw_a_reward, self.saw_an_end = state["saw"]
         final = np.asarray(state["final"])
         if len(final) != self.envs.count:
             raise UserError(

@@ -69,7 +69,7 @@ class History:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.evals, self.latest_score = state["evals"], state["latest"]
         self._banked_seconds = state["seconds"]
-        self.training_return = state.get("training_return")
+        self.training_return = state["training_return"]
 
     def _set_clock(self, running: bool) -> None:
         self._banked_seconds = self.train_seconds

@@ -52,8 +52,10 @@ def _from_format_3(checkpoint: Stored) -> None:
         if config["behavior"]["_target_"].startswith("softq_torch."):
             for name in "search", "untried_share":
                 config["behavior"].pop(name, None)
-    if "training" in checkpoint:
-        _learner_from_format_3(checkpoint["training"]["learner"], policy["weights"])
+    if training := checkpoint.get("training"):
+        training |= {"orders": [], "evaluator": None}
+        training["history"].setdefault("training_return", None)
+        _learner_from_format_3(training["learner"], policy["weights"])
 
 
 def _agent_from_format_3(blueprint: Stored, weights: Stored, prefix: str) -> None:

@@ -104,8 +104,8 @@ class Trainer:
         if "faults" in state:
             self._faults.load_state_dict(state["faults"])
         if self._collector:  # before their episodes are replayed
-            restore_orders(self._collector.envs, state.get("orders", []))
-        if self._evaluator and state.get("evaluator"):
+            restore_orders(self._collector.envs, state["orders"])
+        if self._evaluator and state["evaluator"]:
             self._evaluator.load_state_dict(state["evaluator"])
         self._learner.load_state_dict(state["learner"])
         self._history.load_state_dict(state["history"])

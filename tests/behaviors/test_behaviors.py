@@ -61,3 +61,11 @@ def test_a_spread_shares_epsilon_out_among_the_envs():
     actions, log_prob = behavior.select(np.tile([-50.0, 0.0], (3, 1)), RUNNING[:3], 0)
     chance_of_zero = np.where(actions == 0, np.exp(log_prob), 1 - np.exp(log_prob))
     assert chance_of_zero == pytest.approx(np.array([0.1, 0.2, 0.3]) / 2)
+
+
+@pytest.mark.parametrize(("progress", "goes_on"), [(0, 1 / 2), (1, 1 / 9)])
+def test_holds_shorten_as_epsilon_falls(progress, goes_on):
+    behavior = Persistent(0, ENVS, 1, 1, 0.5, exponent=3, max_hold=2, spread=0, exponent_start=0)
+    logits = np.zeros((ENVS, 2))
+    first, second = (behavior.select(logits, RUNNING, progress)[0] for _ in range(2))
+    assert np.mean(first == second) == pytest.approx(goes_on + (1 - goes_on) / 2, abs=0.02)

@@ -1,3 +1,4 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -60,3 +61,44 @@ def test_the_explorer_keeps_to_the_mask_and_to_the_prior():
 def test_it_needs_a_replay(tmp_path):
     with pytest.raises(UserError, match="learner=replay"):
         softq_torch.fit(None, ["learner=online", "behavior=directed", f"hydra.run.dir={tmp_path}"])
+
+
+class Room(gym.Env):
+    """Nothing changes for 12 steps, and the sixth pays ``high`` more than the others."""
+
+    observation_space, action_space = gym.spaces.Discrete(1), gym.spaces.Discrete(4)
+
+    def __init__(self, usual=0.0, high=0.0):
+        self.usual, self.high = usual, high
+
+    def reset(self, *, seed=None, options=None):
+        self.t = 0
+        return 0, {}
+
+    def step(self, action):
+        self.t += 1
+        return 0, self.usual + self.high * (self.t == 6), False, self.t == 12, {}
+
+
+gym.register("Room-v0", Room)
+ROOM = f"env.id={__name__}:Room-v0", "behavior=directed", "behavior.epsilon=0", "env.num_envs=10"
+
+
+def test_in_a_loop_every_second_env_of_the_policy_tries_each_action_in_turn():
+    with built_learner(*ROOM, "behavior.share_start=0", "behavior.share_end=0") as (learner, _):
+        for _ in range(12):
+            learner.advance()
+        actions = learner.buffer.read(0, 12)[1]["actions"]
+    takes_turns = (np.sort(actions.T.reshape(10, 3, 4)) == np.arange(4)).all((1, 2))
+    assert takes_turns.tolist() == [False, True] * 5
+
+
+@pytest.mark.parametrize(
+    ("usual", "high", "share"), [(0, 1, 0.6), (-9, 1, 0.6), (9, 0, 1), (0, -1, 1)]
+)
+def test_explorers_hand_over_at_a_high_reward_whatever_its_sign(usual, high, share):
+    rewards = f"env.kwargs.usual={usual}", f"env.kwargs.high={high}"
+    with built_learner(*ROOM, *rewards, "behavior.share_start=1") as (learner, _):
+        for _ in range(8):
+            learner.advance()
+        assert learner.metrics()["exploration/share_of_envs"] == pytest.approx(share)

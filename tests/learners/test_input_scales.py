@@ -6,8 +6,9 @@ import onnxruntime
 import pytest
 
 import softq_torch
-from softq_torch.learners.scales.inputs import means_and_deviations
+from softq_torch.learners.scales.inputs import InputScales, means_and_deviations
 from softq_torch.policies.onnx_export import export_onnx
+from tests.helpers import built_learner
 from tests.quiz import BEST, Glitching, Quiz
 
 NORMAL = np.random.default_rng(0).normal(5, 2, 4000)
@@ -80,3 +81,12 @@ class Recall(Quiz):
 def test_a_memory_reads_scaled_inputs(tmp_path):
     settings = {"experiment": "memory", "total_steps": 12_000, "hydra.run.dir": tmp_path}
     assert softq_torch.fit(Recall, settings)[1]["final_eval"]["mean"] == 1
+
+
+@pytest.mark.parametrize(("shift", "followed"), [(0.5, 0), (50, 1)])
+def test_a_fair_scale_is_left_alone_and_a_wrong_one_follows(shift, followed):
+    with built_learner() as (_, parts):
+        scales, rng = InputScales(parts.agent, is_fitted=False), np.random.default_rng(0)
+        for mean in [0] * 300 + [shift] * 40:
+            scales.fit({"obs": rng.normal(mean, 1, (256, 4))}, rate=0.1)
+        assert parts.agent.inputs.parts[0].centre.mean() / shift == pytest.approx(followed, abs=0.2)

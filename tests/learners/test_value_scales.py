@@ -195,3 +195,27 @@ def test_no_episode_is_ended_to_escape_the_kl_unless_the_user_names_the_prior(
     settings |= {"network": "table"} if learner == "online" else {"learner.update_every_steps": 8}
     policy, _ = fit(Tightrope, tmp_path, 4000, learner=learner, **settings, **more)
     assert (policy.act(0) == 7) == goes_on
+
+
+@pytest.mark.parametrize(("few", "scale"), [(100, 100), (-100, 1)])
+def test_a_few_good_states_set_the_scale_and_a_few_ruined_ones_do_not(few, scale):
+    q = torch.linspace(0.9, 1.1, 100)[:, None].repeat(1, 2)
+    q[:5] = few
+    with built_learner() as (learner, _):
+        values = learner.update.scales.values
+        values.sizes.reward = 1.0
+        for _ in range(150):
+            values.follow(q, None, error=0.0, progress=0.0)
+    assert values.sizes.value == pytest.approx(scale, rel=0.05)
+
+
+def test_the_level_of_a_long_horizon_is_found_in_a_short_run(tmp_path):
+    """Random play earns 1/3 a step, and the policy 1, for ever."""
+
+    class Endless(Quiz):
+        def step(self, action):
+            observation, reward, ended, _, info = super().step(action)
+            return observation, reward, False, ended, info
+
+    policy, _ = fit(Endless, tmp_path, 20_000, gamma=0.99, **{"eval.episodes": 0})
+    assert policy.q_values([1, 0, 0])[0] == pytest.approx(100, rel=0.1)

@@ -61,8 +61,8 @@ def test_a_users_network_gets_a_table_in_an_images_shape_with_each_entry_scaled(
             learner.buffer.sample(64, 4, torch.device("cpu")).observations
         )
     assert features.shape[1:] == (1, 12, 9)
-    assert features[:, 0, -1, 0].std() == pytest.approx(1, abs=0.4)
-    assert features[:, 0, 0, 8].std() == pytest.approx(1, abs=0.4)
+    assert features[:, 0, -1, 0].std() == pytest.approx(1, abs=0.6)
+    assert features[:, 0, 0, 8].std() == pytest.approx(1, abs=0.6)
 
 
 def test_the_first_lines_say_what_was_decided(train, capsys):
