@@ -6,4 +6,4 @@ decay_fraction: 0.5  # The share of total_steps over which ε falls.
 exponent: 1.9  # A hold of n steps has a chance proportional to n to the minus this, once ε has fallen.
 exponent_start: 1.1  # That exponent at the first step. null keeps it the same throughout.
 max_hold: 100  # The longest hold, in steps.
-spread: 2.0  # Env number i has an ε proportional to i to this power. 0 makes them equal.
+spread: 4.0  # Env number i has an ε proportional to i to this power. 0 makes them equal.

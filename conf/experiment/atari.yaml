@@ -30,7 +30,6 @@ behavior:
   epsilon_end: 0.005
   decay_fraction: 0.3
   exponent_start: null
-  spread: 4.0
 learner:
   buffer_size: 100_000
   warmup_steps: 5_000

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 
 import softq_torch
 from softq_torch.learners.scales.inputs import InputScales, means_and_deviations
@@ -90,3 +91,9 @@ def test_a_fair_scale_is_left_alone_and_a_wrong_one_follows(shift, followed):
         for mean in [0] * 300 + [shift] * 40:
             scales.fit({"obs": rng.normal(mean, 1, (256, 4))}, rate=0.1)
         assert parts.agent.inputs.parts[0].centre.mean() / shift == pytest.approx(followed, abs=0.2)
+
+
+def test_inputs_are_scaled_before_the_first_step():
+    with built_learner("env.id=Pendulum-v1", "env.num_envs=16") as (_, parts):
+        first = torch.from_numpy(parts.collector.observations["obs"])
+        assert parts.agent.inputs({"obs": first}).std(0) == pytest.approx([1] * 3, abs=0.1)
