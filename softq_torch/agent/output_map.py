@@ -46,7 +46,8 @@ class OutputMap(nn.Module):
         if not self._has_tails:
             return outputs, None
         # Only the last term has a gradient, which takes a third of the operations.
-        bent = outputs.detach().clamp(self.bounds[of, 0], self.bounds[of, 1])
+        # Not a clamp: ONNX's optimiser gives the bounds of a clamp of a clamp a name that is taken.
+        bent = outputs.detach().maximum(self.bounds[of, 0]).minimum(self.bounds[of, 1])
         linear = bent.clamp(self.knees[of, 0], self.knees[of, 1])
         beyond = bent - linear
         steepness = torch.where(beyond > 0, self.steepness[of, 1], -self.steepness[of, 0])

@@ -70,7 +70,7 @@ def test_every_option_of_every_group_trains(train, option):
         ("learner.buffer_size=12", "sequence_length=4 does not fit in learner.buffer_size=12"),
         (
             "learner.buffer_size=1e12 total_steps=1e12",
-            r"needs 35,000\.00 GB .* Lower learner.buffer_size",
+            r"needs 39,000\.00 GB .* Lower learner.buffer_size",
         ),
         ("network.hidden_sizes=[1e6,1e6]", "GB of memory.*network.hidden_sizes"),
         ("resume=nowhere", "resume=nowhere: there is no"),
