@@ -36,6 +36,7 @@ class Task(NamedTuple):
 _HARD, _APPLIED = "benchmarks.learning.hard_envs:", "benchmarks.learning.applied_envs:"
 _GYM, _OR = "popgym:popgym-", "or_gymnasium:"
 _SPARSE, _MEMORY, _MINATAR = "experiment=sparse", "experiment=memory", "experiment=minatar"
+_FEW = "experiment=few_steps"
 
 # fmt: off
 TASKS = {
@@ -92,6 +93,11 @@ TASKS = {
     "Hopper": Task("control", "Hopper-v5", 500_000, 2500, 20, screens=True),
     "HalfCheetah": Task("control", "HalfCheetah-v5", 1_000_000, 6000, 10),
     "Ant": Task("control", "Ant-v5", 1_000_000, 2500, 20, held_out=True),
+
+    "LunarLander, few steps": Task("few steps", "LunarLander-v3", 40_000, 200, 20, _FEW),
+    "Hopper, few steps": Task("few steps", "Hopper-v5", 100_000, 2200, 20, _FEW),
+    "HalfCheetah, few steps": Task("few steps", "HalfCheetah-v5", 100_000, 6200, 10, _FEW,
+                                   held_out=True),
 
     "Breakout": Task("MinAtar", "MinAtar/Breakout-v1", 200_000, None, 50, _MINATAR, screens=True),
     "Asterix": Task("MinAtar", "MinAtar/Asterix-v1", 200_000, None, 50, _MINATAR,

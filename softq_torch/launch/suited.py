@@ -24,8 +24,8 @@ _ADDITIONS = "few_steps", "memory", "sparse"
 
 def with_suited_preset(config: Config, keys: Collection[str], found: Inspection) -> Config:
     """Change only what the user left at its default. ``keys`` are those that they typed."""
-    named = str(config.choices.get("experiment") or "").split("+")
-    if not {"", *_ADDITIONS}.issuperset(named) or config.choices["learner"] != "replay":
+    named = list(filter(None, str(config.choices.get("experiment") or "").split("+")))
+    if not set(_ADDITIONS).issuperset(named) or config.choices["learner"] != "replay":
         return config
     actions = choose_actions(config, found.specs)
     if not (name := _suited(config, found, actions)) or name in named:
@@ -34,18 +34,23 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
     keys = {key for key in keys if _value_at(config.model_dump(), key) not in (None, "auto")}
-    default, preset = (compose_job(o).config().model_dump() for o in ([], [f"experiment={name}"]))
+    default, preset = _values_of(named), _values_of([name, *named])
     values = config.model_dump()
     for key in values.keys() - {"choices", *["network"] * bool(config.init_from)}:
         values[key] = _laid_over(values[key], default[key], preset[key], key, keys)
     swapped = [g for g in GROUPS if values[g]["_target_"] != getattr(config, g)["_target_"]]
     values["choices"] |= {key: preset["choices"][key] for key in swapped}
-    values["choices"]["experiment"] = "+".join(filter(None, [name, *named]))
+    values["choices"]["experiment"] = "+".join([name, *named])
     changes = [f"{group}={values['choices'][group]}" for group in swapped]
     changes += _changes(config.model_dump(), values, skipped={"choices", *swapped})
     choice = f"{name}, as {_REASONS[name]}: {' '.join(changes) or 'nothing is left to set'}"
     announce("Preset", choice, "experiment=none", "any of these keys")
     return Config.model_validate(values)
+
+
+def _values_of(presets: list[str]) -> dict[str, Any]:
+    overrides = [f"experiment=[{','.join(presets)}]"] if presets else []
+    return compose_job(overrides).config().model_dump()
 
 
 def _value_at(values: Any, key: str) -> Any:

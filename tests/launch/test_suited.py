@@ -24,6 +24,7 @@ MOMENT = "total_steps=6", "eval.episodes=0"
         ([MAZE], "sparse", "soft_q_lambda", "directed"),
         ([MAZE, "behavior=boltzmann"], "sparse", "soft_q_lambda", "boltzmann"),
         ([MAZE, "experiment=memory"], "sparse+memory", "soft_q_lambda", "directed"),
+        ([MAZE, "experiment=few_steps"], "sparse+few_steps", "soft_q_lambda", "directed"),
         (["env.id=tests.fixtures.envs:StoredBoard-v0"], "sparse", "soft_q_lambda", "directed"),
     ],
 )
@@ -39,9 +40,8 @@ def test_a_preset_is_taken_where_it_suits_and_announced(
     assert config["target"]["_target_"].endswith(target)
     assert config["behavior"]["_target_"].lower().endswith(behavior)
     announced = re.search(r"Preset: +(\w+), as .*\[experiment=none", capsys.readouterr().out)
-    assert (announced and announced[1]) == {"none": None, "sparse+memory": "sparse"}.get(
-        preset, preset
-    )
+    taken = None if preset in (None, "none") else preset.partition("+")[0]
+    assert (announced and announced[1]) == taken
 
 
 @pytest.mark.parametrize(
