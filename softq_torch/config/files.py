@@ -80,8 +80,8 @@ def _defaults(written: Any, choices: dict[str, str], path: Path, is_experiment: 
                     )
                 continue
         entries.append(entry)
-    if is_experiment and "experiment" in choices:  # a preset to build on
-        entries.insert(0, choices.pop("experiment"))
+    if is_experiment and "experiment" in choices:  # the presets to build on
+        entries[:0] = choices.pop("experiment").split("+")
     return entries + [{f"override /{group}": option} for group, option in choices.items()]
 
 

@@ -75,6 +75,8 @@ class _Reader:
                 name = name.strip()
             key = f"{parent}.{name}" if parent else str(name)
             value = self.value(value_node, key)
+            if key == "experiment" and isinstance(value, list) and value:  # presets add up
+                value = "+".join(map(str, value))
             if not parent and _is_group(key) and isinstance(value, str) and "${" not in value:
                 self._put(self.choices, {key: value.strip()}, "", name_node)
             elif value is None and not value_node.value and (is_section(key) or key in FREE_FORM):

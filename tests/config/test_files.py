@@ -142,3 +142,9 @@ def test_a_path_that_looks_like_a_number_stays_as_typed():
 )
 def test_a_path_needs_only_the_shells_own_quotes(name):
     assert str(compose_job([f"hydra.run.dir=runs/{name}"]).run_dir) == f"runs/{name}"
+
+
+def test_a_file_builds_on_several_presets(composed):
+    config = composed("experiment: [sparse, memory]\ngamma: 0.9\n")
+    assert config.behavior["_target_"].endswith("Directed")
+    assert (config.network["memory"], config.gamma) == (True, 0.9)
