@@ -12,7 +12,6 @@ from softq_torch.envs import fingerprints, masks, normalizers
 from softq_torch.envs.codes import with_codes
 from softq_torch.envs.foreign import NEW_API, explain_old_api, is_stock, layers_of, plain
 from softq_torch.envs.identity import name_of_made
-from softq_torch.envs.reader import as_reward
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.spaces_watch import ActionSpaceWatch
 from softq_torch.errors import BadValueError, UserError
@@ -30,7 +29,6 @@ MOST_ENV_CALLS = 2 * (_MOST_STEPS + 1)
 
 class Inspection(NamedTuple):
     specs: Specs  # the spaces, where the masks come from, and the dtypes that the values need
-    rewards: list[float]  # of the steps that were played
     name: str
     notices: list[str]
     seed: int
@@ -45,7 +43,6 @@ class Inspection(NamedTuple):
 @dataclass
 class Play:
     seen: list[Any] = field(default_factory=list)
-    rewards: list[float] = field(default_factory=list)
     checksum: int = 0
     place: masks.Place | None = None
     latest_mask: Any = None
@@ -76,7 +73,6 @@ def try_out(env: gym.Env, base: gym.Env, recipe: EnvRecipe, seed: int) -> Inspec
         keeps_state = fingerprints.of_attributes(env) != held
     return Inspection(
         specs=(spec, actions),
-        rewards=first.rewards,
         name=name,
         notices=notices,
         seed=seed,
@@ -143,8 +139,6 @@ def _calls(
             yield
             observation, reward, terminated, truncated, info = env.step(action)
             played.checksum = fingerprints.fingerprint([played.checksum, observation, reward])
-            with suppress(BadValueError):  # training reports it, with the env and the step
-                played.rewards.append(as_reward(reward))
             if np.any(plain(terminated)) or np.any(plain(truncated)):
                 break
     except (TypeError, ValueError) as error:
