@@ -33,16 +33,16 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
     # Listed actions keep the paper's rule. So does a log, which may lack the μ that Retrace needs.
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
-    keys = {key for key in keys if _value_at(config.model_dump(), key) not in (None, "auto")}
+    given, values = config.model_dump(), config.model_dump()
+    keys = {key for key in keys if _value_at(given, key) not in (None, "auto")}
     default, preset = _values_of(named), _values_of([name, *named])
-    values = config.model_dump()
     for key in values.keys() - {"choices", *["network"] * bool(config.init_from)}:
         values[key] = _laid_over(values[key], default[key], preset[key], key, keys)
     swapped = [g for g in GROUPS if values[g]["_target_"] != getattr(config, g)["_target_"]]
     values["choices"] |= {key: preset["choices"][key] for key in swapped}
     values["choices"]["experiment"] = "+".join([name, *named])
     changes = [f"{group}={values['choices'][group]}" for group in swapped]
-    changes += _changes(config.model_dump(), values, skipped={"choices", *swapped})
+    changes += _changes(given, values, skipped={"choices", *swapped})
     choice = f"{name}, as {_REASONS[name]}: {' '.join(changes) or 'nothing is left to set'}"
     announce("Preset", choice, "experiment=none", "any of these keys")
     return Config.model_validate(values)
