@@ -30,6 +30,7 @@ class Estimates(NamedTuple):
     advantages: Tensor  # Q up to a constant for each state
     slopes: Tensor | None  # of the output map at each entry of Q, unless it is linear
     durations: Tensor | None  # the discounted steps left, in typical durations, [N, 1]
+    kl: Tensor | None = None  # of each row's policy, where the head has found it on the way
 
 
 class Agent(SoftQ):
@@ -101,11 +102,12 @@ class Agent(SoftQ):
             of_states = _run(self.value_network, features, bfloat16)
         values, value_slopes = scale(of_states[:, :1] - scale.centre, VALUES)
         values = self.rows.share_out(torch.addcmul(scale.offset, values, scale.gains[VALUES]))
-        q = values + (advantages - self.head.baseline(advantages, linear, self.tau, log_prior))
+        baseline, kl = self.head.baseline(advantages, linear, self.tau, log_prior)
+        q = values + (advantages - baseline)
         if slopes is not None and value_slopes is not None:
             slopes = torch.maximum(slopes, value_slopes.view(-1, *(1,) * len(self.rows.shape)))
         durations = 1 + DURATION_GAIN * of_states[:, 1:] if self.predicts_durations else None
-        return Estimates(q, log_prior, advantages, slopes, durations)
+        return Estimates(q, log_prior, advantages, slopes, durations, kl)
 
     def whole_q(self, estimates: Estimates) -> Tensor:
         """Return Q of the env's own rewards."""

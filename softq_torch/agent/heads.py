@@ -1,11 +1,17 @@
 """Heads: from the networks' outputs to Q, the policy and the mask."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from softq_torch.losses.soft import normalize_log_prior, soft_maximum
+
+
+class Baseline(NamedTuple):
+    value: Tensor  # what Q = V + A − baseline takes from each row of A
+    kl: Tensor | None = None  # of each row's policy, where the head has found it on the way
 
 
 class Head:
@@ -17,9 +23,9 @@ class Head:
 
     def baseline(
         self, advantages: Tensor, linear: Tensor, tau: Tensor, log_prior: Tensor | None
-    ) -> Tensor:
-        """Return what Q = V + A − baseline takes from A. ``linear`` is A without its tails."""
-        return tau.new_zeros(())
+    ) -> Baseline:
+        """``linear`` is the advantages without their tails."""
+        return Baseline(tau.new_zeros(()))
 
 
 class SeparateHead(Head):
@@ -33,10 +39,13 @@ class SeparateHead(Head):
 
     def baseline(
         self, advantages: Tensor, linear: Tensor, tau: Tensor, log_prior: Tensor | None
-    ) -> Tensor:
-        return soft_maximum(
-            advantages, tau, None if log_prior is None else log_prior.detach()
-        ).value
+    ) -> Baseline:
+        prior = None if log_prior is None else log_prior.detach()
+        soft = soft_maximum(advantages.detach(), tau, prior)
+        policy = soft.log_policy.exp()
+        # The soft maximum's gradient is the policy, which autograd would take 20 operations for.
+        mean = (policy * advantages).sum(-1, keepdim=True)
+        return Baseline(soft.value + (mean - mean.detach()), (policy * soft.log_ratio).sum(-1))
 
 
 class SharedHead(Head):
@@ -47,8 +56,9 @@ class SharedHead(Head):
 
     def baseline(
         self, advantages: Tensor, linear: Tensor, tau: Tensor, log_prior: Tensor | None
-    ) -> Tensor:
-        return linear.mean(-1, keepdim=True)  # or V would have to undo a large penalty's share
+    ) -> Baseline:
+        # Not with the tails, or V would have to undo a large penalty's share.
+        return Baseline(linear.mean(-1, keepdim=True))
 
 
 def choose_head(name: str, has_image: bool) -> Head:

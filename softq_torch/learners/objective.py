@@ -49,7 +49,7 @@ class Objective:
         length = len(batch.valid) + 1
         shape = length, -1, *agent.rows.shape
         observations = agent.recall(batch.observations, length)
-        q, log_prior, _, slopes, durations = agent.estimate(observations, parts.bfloat16)
+        q, log_prior, _, slopes, durations, kl = agent.estimate(observations, parts.bfloat16)
         q = q.reshape(shape)
         bootstrap = q.detach()
         if log_prior is not None and log_prior.dim() == q.dim() - 1:
@@ -57,6 +57,7 @@ class Objective:
         if self._target_agent is not None:
             recalled = self._target_agent.recall(batch.observations, length)
             bootstrap = self._target_agent.estimate(recalled, parts.bfloat16).q.reshape(shape)
+            kl = None
         rewards = steps.rewards
         if durations is not None and self._is_centred():
             rewards, durations = (
@@ -66,7 +67,8 @@ class Objective:
         else:
             durations = None
         if parts.refunds_kl:  # the next state's soft value charges it
-            kl = over_dimensions(soft_maximum(bootstrap, agent.tau, log_prior).kl, steps)[1:]
+            kl = soft_maximum(bootstrap, agent.tau, log_prior).kl if kl is None else kl
+            kl = over_dimensions(kl.view(q.shape[:-1]), steps)[1:]
             rewards = torch.addcmul(
                 rewards, kl.masked_fill(steps.terminated, 0), agent.tau, value=parts.gamma
             )

@@ -13,6 +13,17 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 Outputs = Sequence[Tensor | None]
 
+# PyTorch's Python functions of these names take the operators' own arguments, and read them in
+# half of the time.
+_QUICK_NAMES = """abs add addcdiv addcmul addmm amax baddbmm bmm cat clamp clamp_max clamp_min div
+eq exp expand expm1 gather gt lerp lerp_ log1p logical_or masked_fill maximum minimum mm mul
+native_layer_norm neg relu_ scatter_add select sign sqrt squeeze stack sub t transpose unbind
+unsqueeze view where"""
+_QUICK = {
+    f"aten.{name}": getattr(torch, name, None) or getattr(Tensor, name)
+    for name in _QUICK_NAMES.split()
+}
+
 
 class NotRecordableError(Exception):
     """The function's operations depend on its tensors' values."""
@@ -41,7 +52,7 @@ class Tape:
 
     def function(self, traceable: bool = False) -> Callable[..., list[Tensor]]:
         """Return a function of ``state``. Unless ``traceable``, it skips a layer of Python."""
-        namespace = {k: v if traceable else getattr(v, "_op", v) for k, v in self._symbols.items()}
+        namespace = {k: v if traceable else _quickest(v) for k, v in self._symbols.items()}
         namespace |= {"torch": torch, "device": torch.device, "inf": torch.inf, "nan": torch.nan}
         exec(self.source, namespace)
         return namespace["play"]
@@ -114,6 +125,13 @@ class _Recorder(TorchDispatchMode):
             if tensor is not None and not {_memory(tensor)} & {*self._made, *self.overwritten}:
                 storage = tensor.untyped_storage()
                 self.overwritten[_memory(tensor)] = storage, storage.clone()
+
+
+def _quickest(operator: Any) -> Any:
+    name, _, overload = str(operator).rpartition(".")
+    if overload == "Scalar" and name in ("aten.add", "aten.sub"):  # these take alpha by position
+        return operator._op
+    return _QUICK.get(name, operator._op)
 
 
 def _indexes_by_position(func: Any, args: Any) -> bool:
