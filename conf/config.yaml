@@ -25,7 +25,7 @@ env:
   vectorization: sync  # subprocess pays for slow envs, and ray spreads them over a cluster; native is the env's own vector form, and envpool EnvPool's.
   wrappers: []  # Wrapper classes, innermost first: a dotted name, or a _target_ with arguments.
   max_episode_steps: null  # A step limit, in place of the env's own.
-  action_bins: null  # Evenly spaced values for each dimension of a Box action. null is 9 for one dimension, 3 for three to five, and else 5.
+  action_bins: null  # Evenly spaced values for each dimension of a Box action. null is every whole number, or 1,331 amounts.
   frame_stack: 1  # How many recent frames make an observation. Replay stores each frame once.
   clip_rewards: false  # Learn from rewards clipped to ±1. Logged returns stay raw.
   action_mask: auto  # Where legal actions are marked: obs.KEY, info.KEY, method.NAME, or off.
@@ -41,7 +41,7 @@ network:
   scale_values: true  # Fit the scale of the network's outputs to the rewards.
   gate_inputs: true  # With a replay and 16 inputs or more, turn down those that do not help while the targets are mostly noise.
   memory: false  # Also read traces of the episode's earlier observations and actions.
-  actions: auto  # joint lists all combinations of an action's dimensions, and factored has a row for each.
+  actions: auto  # joint lists all combinations of an action's dimensions, and staged chooses one after another, from coarse to fine.
   read_as: auto  # Read a Box as a vector, an image or categories. For a Dict, also {board: image}.
 
 dataset: null  # Logged steps to learn from, or to fill the replay with: .csv, .parquet, .hdf5, .npz or Minari.

@@ -12,6 +12,9 @@ import numpy as np
 Step = tuple[Any, float, bool, bool, dict[str, Any]]
 Rule = Callable[[Any, Any], Any]  # from the observation and the unwrapped env to an action
 
+# s and S in deviations of the demand, by the number of links: the best of a grid, on other seeds.
+_SAFETY = {3: (2.0, 3.0), 11: (1.0, 2.0)}
+
 
 class Tour(gym.Env):
     """A round trip through new cities. A row has x, y, and whether it is visited, here or home."""
@@ -84,6 +87,22 @@ def order_up_to(observation: np.ndarray, env: Any) -> np.ndarray:
 def base_stocks(observation: np.ndarray, env: Any) -> np.ndarray:
     positions = np.cumsum(env.I[env.period] + env.T[env.period])
     return np.clip(np.array([85, 200, 400]) - positions, 0, env.supply_capacity)
+
+
+def reorder_points(observation: np.ndarray, env: Any) -> np.ndarray:
+    """(s,S) at each node of gym-invmgmt, with its share of the demand over its lead time."""
+    network, links = env.network, env.network.reorder_links
+    flows, orders = dict.fromkeys(network.graph, 0.0) | {1: 20.0}, np.zeros(len(links))
+    for node in sorted({buyer for _, buyer in links}):
+        own = [place for place, (_, buyer) in enumerate(links) if buyer == node]
+        for place in own:
+            flows[links[place][0]] += flows[node] / len(own)
+        demand = flows[node] * (1 + np.mean([network.lead_times[links[place]] for place in own]))
+        position = env.X[env.period, network.node_map[node]] + env.Y[env.period, own].sum()
+        position -= env.U[env.period - 1].sum() if node == 1 and env.period else 0
+        low, high = (demand + deviations * demand**0.5 for deviations in _SAFETY[len(links)])
+        orders[own] = (high - position) / len(own) if position < low else 0
+    return orders
 
 
 def densest_item(observation: dict[str, np.ndarray], env: Any) -> int:

@@ -36,7 +36,7 @@ class Task(NamedTuple):
 _HARD, _APPLIED = "benchmarks.learning.hard_envs:", "benchmarks.learning.applied_envs:"
 _GYM, _OR = "popgym:popgym-", "or_gymnasium:"
 _SPARSE, _MEMORY, _MINATAR = "experiment=sparse", "experiment=memory", "experiment=minatar"
-_FEW = "experiment=few_steps"
+_FEW, _STOCK = "experiment=few_steps", "gym_invmgmt:GymInvMgmt/"
 
 # fmt: off
 TASKS = {
@@ -49,10 +49,15 @@ TASKS = {
                         rule=applied.best_fit, screens=True),
     "Supply chain": Task("applied", f"{_OR}InvManagement-v1", 200_000, 385,
                          rule=applied.base_stocks, screens=True),
+    "Supply chain, longer": Task("applied", f"{_OR}InvManagement-v1", 300_000, episodes=1000,
+                                 rule=applied.base_stocks),
+    "Serial chain": Task("applied", f"{_STOCK}Serial-v0", 1_000_000, rule=applied.reorder_points),
+    "Stock network": Task("applied", f"{_STOCK}MultiEchelon-v0", 1_000_000,
+                          rule=applied.reorder_points, held_out=True),
     "Tank": Task("applied", f"{_APPLIED}Tank-v0", 150_000, -390, 20,
                  rule=applied.fill_to_the_mark, screens=True),
-    "Newsvendor": Task("applied", f"{_OR}Newsvendor-v0", 200_000, episodes=1000,
-                       rule=applied.order_up_to, screens=True, held_out=True),
+    "Newsvendor": Task("applied", f"{_OR}Newsvendor-v0", 500_000, episodes=1000,
+                       rule=applied.order_up_to, screens=True),
     "Knapsack": Task("applied", f"{_APPLIED}FreshKnapsack-v0", 200_000,
                      rule=applied.densest_item, held_out=True),
     "Tour": Task("applied", f"{_APPLIED}Tour-v0", 200_000,
@@ -73,8 +78,9 @@ TASKS = {
                                   f"{_SPARSE} env.action_bins=3", screens=True, held_out=True),
     "DoorKey-8x8": Task("sparse", "MiniGrid-DoorKey-8x8-v0", 200_000, 0.9, 50, screens=True),
     "KeyCorridorS3R2": Task("sparse", "MiniGrid-KeyCorridorS3R2-v0", 200_000, 0.8, 50,
-                            screens=True, held_out=True),
-    "LavaCrossingS9N1": Task("sparse", "MiniGrid-LavaCrossingS9N1-v0", 500_000, 0.8, 50),
+                            screens=True),
+    "LavaCrossingS9N1": Task("sparse", "MiniGrid-LavaCrossingS9N1-v0", 500_000, 0.8, 50,
+                             held_out=True),
     "MultiRoom-N4-S5": Task("sparse", "MiniGrid-MultiRoom-N4-S5-v0", 1_000_000, 0.5, 50),
 
     "PositionOnlyCartPole": Task("memory", f"{_GYM}PositionOnlyCartPoleEasy-v0", 100_000, 0.95,
@@ -91,8 +97,10 @@ TASKS = {
                                   screens=True),
     "BipedalWalker": Task("control", "BipedalWalker-v3", 500_000, 300, 20, held_out=True),
     "Hopper": Task("control", "Hopper-v5", 500_000, 2500, 20, screens=True),
-    "HalfCheetah": Task("control", "HalfCheetah-v5", 1_000_000, 6000, 10),
-    "Ant": Task("control", "Ant-v5", 1_000_000, 2500, 20, held_out=True),
+    "HalfCheetah": Task("control", "HalfCheetah-v5", 1_000_000, 11_300, 10),
+    "Walker2d": Task("control", "Walker2d-v5", 1_000_000, 4500, 20, held_out=True),
+    "Ant": Task("control", "Ant-v5", 1_000_000, 5700, 20, held_out=True),
+    "Humanoid": Task("control", "Humanoid-v5", 1_000_000, 4800, 20, held_out=True),
 
     "LunarLander, few steps": Task("few steps", "LunarLander-v3", 40_000, 200, 20, _FEW),
     "Hopper, few steps": Task("few steps", "Hopper-v5", 100_000, 2200, 20, _FEW),

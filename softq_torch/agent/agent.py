@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.base import SoftQ
-from softq_torch.agent.heads import Head, masked, policy_logits
+from softq_torch.agent.heads import Head, policy_logits
 from softq_torch.agent.memory import Memory
 from softq_torch.agent.output_map import ADVANTAGES, VALUES, OutputMap
 from softq_torch.agent.settings import AgentSettings
 from softq_torch.errors import UserError
 from softq_torch.networks.inputs import Features, Inputs
+from softq_torch.networks.staged import StagedNetwork
 from softq_torch.priors.basic import Percept, Prior
-from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
+from softq_torch.spaces.observations import CHOSEN, MASK, MEMORY, RECALLED
 
 Arrays = Mapping[str, Tensor]
 DURATION_GAIN = 0.3  # typical durations in a unit of that output
@@ -63,10 +64,10 @@ class Agent(SoftQ):
         self.output_map, self.prior = output_map, prior
         self.predicts_durations = head.has_values and blueprint["predicts_durations"]
         shared = head.has_values and value_network is None
-        self._width = self.num_actions + shared * (1 + self.predicts_durations)
+        self._width = self.rows.width + shared * (1 + self.predicts_durations)
         # The own traces, then any that the prior keeps, then 1 + the previous action.
         traces = memory.size if memory else 0
-        self.state_size = traces + (prior.state_size or bool(traces) * self.rows.count)
+        self.state_size = traces + (prior.state_size or bool(traces) * self.actions.dimensions)
         support = blueprint["support"]
         allowed = support and torch.isin(torch.arange(self.num_actions), torch.tensor(support))
         self.register_buffer("support", allowed, persistent=False)
@@ -97,7 +98,7 @@ class Agent(SoftQ):
             q = advantages + self.rows.share_out(scale.offset)
             return Estimates(q, log_prior, advantages, slopes, None)
         if self.value_network is None:
-            of_states = outputs[:, self.num_actions :]
+            of_states = outputs[:, self.rows.width :]
         else:
             of_states = _run(self.value_network, features, bfloat16)
         values, value_slopes = scale(of_states[:, :1] - scale.centre, VALUES)
@@ -105,6 +106,7 @@ class Agent(SoftQ):
         baseline, kl = self.head.baseline(advantages, linear, self.tau, log_prior)
         q = values + (advantages - baseline)
         if slopes is not None and value_slopes is not None:
+            slopes = slopes * scale.fineness
             slopes = torch.maximum(slopes, value_slopes.view(-1, *(1,) * len(self.rows.shape)))
         durations = 1 + DURATION_GAIN * of_states[:, 1:] if self.predicts_durations else None
         return Estimates(q, log_prior, advantages, slopes, durations, kl)
@@ -134,6 +136,18 @@ class Agent(SoftQ):
         )
         return advantages, log_prior
 
+    def stage_logits(self, observations: Arrays) -> Callable[[Tensor, slice], Tensor]:
+        features = self.features(observations)
+        read = cast(StagedNetwork, self.network).reader(self._checked(self.network(features)))
+
+        def logits(digits: Tensor, stages: slice) -> Tensor:
+            priors = self._priors({**observations, CHOSEN: digits}, features)
+            log_prior, own = (None if x is None else x[..., stages, :] for x in priors)
+            advantages, *_ = self._in_reward_units(read(digits, stages), log_prior, own)
+            return policy_logits(advantages, self.tau, log_prior)
+
+        return logits
+
     def inherit(self, weights: Arrays) -> None:
         """Take another agent's weights and scales, but not its prior."""
         own = {k: v for k, v in self.state_dict().items() if k.startswith("prior.")}
@@ -161,7 +175,7 @@ class Agent(SoftQ):
         of_prior = self.prior.recall({**observations, MEMORY: state[:, size:]}, length)
         if not self.memory:
             return of_prior
-        previous = state[:, -self.rows.count :]
+        previous = state[:, -self.actions.dimensions :]
         traces = self.memory(self.inputs(observations), state[:, :size], previous, length)
         return torch.cat([traces, of_prior], 1)
 
@@ -169,23 +183,34 @@ class Agent(SoftQ):
         self, outputs: Tensor, observations: Arrays, features: Features
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
         """Return them in reward units with their tails and without, the prior, and the slopes."""
+        rows = self.rows.read(self.network, self._checked(outputs), observations)
+        return self._in_reward_units(rows, *self._priors(observations, features))
+
+    def _checked(self, outputs: Tensor) -> Tensor:
         if outputs.shape[1:] != (self._width,):
             raise UserError(
                 f"network._target_={self.blueprint['network']['_target_']} returned shape "
                 f"{list(outputs.shape)}. It must return [N, num_outputs], here [N, {self._width}]."
             )
-        rows, scale = self.rows, self.output_map
-        gain = scale.gains[ADVANTAGES if self.head.has_values else VALUES]
-        outputs = rows.arrange(
-            outputs[:, : self.num_actions] if self._width > self.num_actions else outputs
-        )
-        own_prior = self.prior.of(Percept(observations, features, self.tau, gain))
-        log_prior = own_prior = None if own_prior is None else rows.arrange(own_prior)
-        if rows.real is not None:
-            log_prior = masked(log_prior, rows.real)
-        for flat in self.support, observations.get(MASK):
-            if flat is not None:
-                log_prior = masked(log_prior, rows.allowed(flat))
+        return outputs
+
+    @property
+    def _gain(self) -> Tensor:
+        return self.output_map.gains[ADVANTAGES if self.head.has_values else VALUES]
+
+    def _priors(
+        self, observations: Arrays, features: Features
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Return the prior with the masks, and without them if the outputs have absorbed it."""
+        own = self.prior.of(Percept(observations, features, self.tau, self._gain))
+        masks = [flat for flat in (self.support, observations.get(MASK)) if flat is not None]
+        absorbed = self.rows.arrange(own) if self.prior.absorbed and own is not None else None
+        return self.rows.log_prior(own, masks, observations), absorbed
+
+    def _in_reward_units(
+        self, outputs: Tensor, log_prior: Tensor | None, absorbed: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+        scale, gain = self.output_map, self._gain
         if not self.head.has_values:
             mapped, slopes = scale(outputs - scale.centre, VALUES)
         elif self.blueprint["tails_from_best"]:  # so that the best actions keep their precision
@@ -195,8 +220,8 @@ class Agent(SoftQ):
         else:
             mapped, slopes = scale(outputs, ADVANTAGES)
         advantages, linear = mapped * gain, outputs * gain
-        if self.prior.absorbed and own_prior is not None:
-            advantages, linear = (x - self.tau * own_prior for x in (advantages, linear))
+        if absorbed is not None:
+            advantages, linear = (x - self.tau * absorbed for x in (advantages, linear))
         return advantages, linear, log_prior, slopes
 
 

@@ -1,16 +1,16 @@
 """What acting, evaluating and exporting need of a soft Q-function."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.heads import policy_logits
-from softq_torch.networks.rows import rows_for
+from softq_torch.networks.staged_rows import rows_for
 from softq_torch.priors.traced import TracedPrior
 from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.observations import MEMORY, RECALLED, ObservationSpec
+from softq_torch.spaces.observations import CHOSEN, MEMORY, RECALLED, ObservationSpec
 
 
 class SoftQ(nn.Module):
@@ -62,6 +62,10 @@ class SoftQ(nn.Module):
         """Return the Boltzmann policy's logits, ``[N, A]``, with ``-inf`` at forbidden actions."""
         preferences, log_prior = self.preferences(observations)
         return policy_logits(preferences, self.tau, log_prior)
+
+    def stage_logits(self, observations: Mapping[str, Tensor]) -> Callable[[Tensor, slice], Tensor]:
+        """Return a function that gives the logits of a round of stages, after these choices."""
+        return lambda digits, stages: self.logits({**observations, CHOSEN: digits})[:, stages]
 
     def q_and_logits(self, observations: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         q, log_prior = self(observations)

@@ -1,7 +1,8 @@
 """From a blueprint to an agent with fresh weights.
 
 A blueprint is the plain values that a checkpoint stores: ``observations``, ``actions``, ``network``
-and ``prior``; ``support``, the only actions that may be taken, or None; and the keys of ``FORM``.
+and ``prior``; ``support``, the only actions that may be taken, or None; ``refunds_kl``, for staged
+actions; and the keys of ``FORM``.
 """
 
 from collections.abc import Mapping
@@ -14,16 +15,16 @@ from torch import nn
 from softq_torch.agent.agent import Agent
 from softq_torch.agent.base import SoftQ
 from softq_torch.agent.composite import Composite
-from softq_torch.agent.heads import choose_head
+from softq_torch.agent.heads import StagedHead, choose_head
 from softq_torch.agent.memory import ENCODED_WIDTH, Memory
 from softq_torch.agent.output_map import OutputMap
 from softq_torch.agent.settings import split
 from softq_torch.errors import UserError
 from softq_torch.networks.inputs import Inputs, InputShape, shapes_of
 from softq_torch.networks.lookup import Lookup
-from softq_torch.networks.rows import rows_for
+from softq_torch.networks.staged_rows import rows_for
 from softq_torch.priors.basic import Prior
-from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.actions import ActionSpec, StagedActions
 from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.components import construct, locate
 
@@ -59,11 +60,13 @@ def build_agent(blueprint: Mapping[str, Any]) -> Agent:
     is_gated = settings.gate_inputs and settings.normalize_observations and suits_gates
 
     head = choose_head(settings.head, observations.has_image)
-    of_states = head.has_values * (1 + blueprint["predicts_durations"])
-    network = make_network(len(actions) + (0 if head.has_value_network else of_states))
+    if isinstance(actions, StagedActions):
+        head = StagedHead(head.name, blueprint["refunds_kl"])
+    rows, of_states = rows_for(actions), head.has_values * (1 + blueprint["predicts_durations"])
+    network = rows.network(make_network, 0 if head.has_value_network else of_states)
     value_network = make_network(of_states) if head.has_value_network else None
     offers = {"network": network, "make_network": make_network, "make_agent": build_q_function}
-    offers |= {"num_actions": len(actions), "action_rows": rows_for(actions)}
+    offers |= {"num_actions": len(actions), "action_rows": rows}
     return Agent(
         blueprint,
         settings,

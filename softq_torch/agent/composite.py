@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.base import SoftQ
-from softq_torch.agent.heads import masked
-from softq_torch.losses.soft import soft_maximum
+from softq_torch.agent.stages import summed, with_every_action
+from softq_torch.losses.soft import normalize_log_prior, soft_maximum
+from softq_torch.networks.rows import masked
+from softq_torch.networks.staged_rows import StagedRows
 from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
 
 Arrays = Mapping[str, Tensor]
@@ -27,53 +29,59 @@ class Composite(SoftQ):
     def __init__(self, blueprint: Mapping[str, Any], parts: Sequence[SoftQ]) -> None:
         super().__init__(blueprint)
         self.parts = nn.ModuleList(parts)
-        self._sizes = [max(part.state_size - part.rows.count, 0) for part in parts]
-        self.state_size = sum(self._sizes) + any(self._sizes) * self.rows.count
+        self._sizes = [max(part.state_size - part.actions.dimensions, 0) for part in parts]
+        self.state_size = sum(self._sizes) + any(self._sizes) * self.actions.dimensions
         self.register_buffer("weights", torch.tensor(blueprint["weights"]), persistent=False)
         self.register_buffer("tau", torch.tensor(0.0))
 
     def forward(self, observations: Arrays) -> tuple[Tensor, Tensor | None]:
         observations = self.recall(observations)
         views = self._views(observations, RECALLED)
-        answers = [self._in_own_rows(part, *part(own)) for part, own in views]
+        answers = [self._in_own_rows(part, own) for part, own in views]
         values, log_prior = torch.stack([q for q, _ in answers], -1), answers[0][1]
-        if MASK in observations:  # a factored part was told only of each dimension's values
-            log_prior = masked(log_prior, self.rows.allowed(observations[MASK]))
+        if MASK in observations and not self.actions.index_shape:
+            # A factored part was told only of each dimension's values.
+            log_prior = masked(log_prior, observations[MASK])
         if self.blueprint["mode"] == "and":
             return (values * self.weights).sum(-1), log_prior
         return soft_maximum(values, self.tau, self.weights.log()).value.squeeze(-1), log_prior
 
     def _next_states(self, observations: Arrays, state: Tensor, length: int) -> Tensor:
         traces = [
-            part.recall(own, length)[RECALLED][:, : -part.rows.count]
+            part.recall(own, length)[RECALLED][:, : -part.actions.dimensions]
             for part, own in self._views({**observations, MEMORY: state}, MEMORY)
             if part.state_size
         ]
-        return torch.cat([*traces, state[:, -self.rows.count :]], 1)
+        return torch.cat([*traces, state[:, -self.actions.dimensions :]], 1)
 
     def _views(self, observations: Arrays, state_name: str) -> Iterator[tuple[SoftQ, Arrays]]:
         """Give each part the mask and its share of the state, as it was trained with them."""
         start = 0
         for part, size in zip(cast(Sequence[SoftQ], self.parts), self._sizes, strict=True):
             own = {name: x for name, x in observations.items() if name not in (MEMORY, RECALLED)}
-            is_listed = part.rows.count > self.rows.count
+            is_listed = part.actions.dimensions > self.actions.dimensions
             if is_listed and MASK in own:
                 own[MASK] = _for_each_dimension(own[MASK], part.actions.sizes)
             if size:
                 state = observations[state_name]
-                previous = state[:, -self.rows.count :]
+                previous = state[:, -self.actions.dimensions :]
                 previous = _digits(previous, part.actions.sizes) if is_listed else previous
                 own[state_name] = torch.cat([state[:, start : start + size], previous], 1)
             start += size
             yield part, own
 
-    def _in_own_rows(
-        self, part: SoftQ, q: Tensor, log_prior: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        if part.rows.count == self.rows.count:
-            return q, log_prior
-        return part.rows.shown(
-            q, torch.zeros_like(q) if log_prior is None else log_prior.expand_as(q)
+    def _in_own_rows(self, part: SoftQ, observations: Arrays) -> tuple[Tensor, Tensor | None]:
+        if part.rows.shape == self.rows.shape:
+            return part(observations)
+        rows = part.rows
+        if isinstance(rows, StagedRows):
+            observations = with_every_action(rows, observations)
+        q, log_prior = part(observations)
+        log_prior = torch.zeros_like(q) if log_prior is None else log_prior.expand_as(q)
+        if not isinstance(rows, StagedRows):
+            return rows.shown(q, log_prior)
+        return summed(rows, q, observations), summed(
+            rows, normalize_log_prior(log_prior), observations
         )
 
 

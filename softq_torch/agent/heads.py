@@ -61,6 +61,24 @@ class SharedHead(Head):
         return Baseline(linear.mean(-1, keepdim=True))
 
 
+class StagedHead(SeparateHead):
+    """Each stage's row has its own baseline, so that V is the same along any choices.
+
+    Where the targets give the KL back, that is the row's mean under its policy, and V Q's mean.
+    """
+
+    def __init__(self, name: str, refunds_kl: bool) -> None:
+        self.name, self.has_value_network = name, name == "separate"
+        self._refunds_kl = refunds_kl
+
+    def baseline(
+        self, advantages: Tensor, linear: Tensor, tau: Tensor, log_prior: Tensor | None
+    ) -> Baseline:
+        value, kl = super().baseline(advantages, linear, tau, log_prior)
+        assert kl is not None
+        return Baseline(torch.addcmul(value, kl[..., None], tau) if self._refunds_kl else value, kl)
+
+
 def choose_head(name: str, has_image: bool) -> Head:
     # A second set of convolutions costs more than it brings.
     auto = SharedHead if has_image else SeparateHead
@@ -75,13 +93,8 @@ def policy_logits(preferences: Tensor, tau: Tensor, log_prior: Tensor | None) ->
     if log_prior is None:
         gaps = preferences - preferences.amax(-1, keepdim=True)
         return (gaps / tau.clamp_min(1e-30)).clamp_min(-1e30)
-    return soft_maximum(preferences, tau, log_prior).log_ratio + normalize_log_prior(log_prior)
-
-
-def masked(log_prior: Tensor | None, allowed: Tensor) -> Tensor:
-    """Give illegal actions no mass. If that leaves none at all, the legal ones are equal."""
-    uniform = torch.where(allowed, 0.0, -math.inf)
-    if log_prior is None:
-        return uniform
-    log_prior = log_prior + uniform
-    return torch.where(log_prior.isneginf().all(-1, keepdim=True), uniform, log_prior)
+    log_prior = normalize_log_prior(log_prior)
+    return (
+        policy_logits(preferences.masked_fill(log_prior.isneginf(), -math.inf), tau, None)
+        + log_prior
+    )

@@ -31,7 +31,7 @@ class Memory(nn.Module):
 
     transition: Tensor
     writes: Tensor
-    action_codes: Tensor
+    action_codes: Tensor | None
 
     def __init__(self, encoder: nn.Module | None, width: int, actions: ActionSpec) -> None:
         super().__init__()
@@ -44,9 +44,8 @@ class Memory(nn.Module):
         self.register_buffer("transition", transition, persistent=False)
         self.register_buffer("writes", writes, persistent=False)
         self.register_buffer("action_codes", _action_codes(actions), persistent=False)
-        self.size = len(keeps) * (
-            width + self.action_codes.shape[1] * math.prod(actions.index_shape)
-        )
+        codes = actions.dimensions if self.action_codes is None else self.action_codes.shape[1]
+        self.size = len(keeps) * (width + codes)
         self.readout = VectorInput(Leaf((), "vector", (self.size,), "float32"), tails=True)
 
     def forward(self, features: Features, traces: Tensor, previous: Tensor, length: int) -> Tensor:
@@ -60,9 +59,10 @@ class Memory(nn.Module):
         if self.encoder is not None:
             features = nn.functional.layer_norm(self.encoder(features), (ENCODED_WIDTH,))
         assert isinstance(features, Tensor)
-        previous = previous.long()
-        values = torch.cat([features, self.action_codes[previous].flatten(1)], 1)
-        goes_on, slots = previous[:, 0].clamp_max(1), len(self.transition)
+        numbers = previous[:, 0].long()
+        codes = previous if self.action_codes is None else self.action_codes[numbers]
+        values = torch.cat([features, codes], 1)
+        goes_on, slots = numbers.clamp_max(1), len(self.transition)
         written = self.writes[goes_on][:, :, None] * values[:, None]
         kept = self.transition * goes_on[:, None, None]
         state = traces.unflatten(0, (length, -1))[0].unflatten(1, (slots, -1))
@@ -74,14 +74,14 @@ class Memory(nn.Module):
         return torch.cat(states).flatten(1)
 
 
-def _action_codes(actions: ActionSpec) -> Tensor:
+def _action_codes(actions: ActionSpec) -> Tensor | None:
     """Return a row for no action and one for each action: one-hot, or else its binary digits.
 
     Each of several dimensions gets its number alone, or the state would be very wide.
     """
     count = len(actions)
     if actions.index_shape:
-        return _constant(np.arange(max(actions.sizes) + 1)[:, None])
+        return None
     if count <= _MOST_ONE_HOT:
         return _constant(np.eye(count + 1, count, -1))
     digits = 2 ** np.arange(math.ceil(math.log2(count + 1)))

@@ -24,6 +24,9 @@ class OutputMap(nn.Module):
     bounds: Tensor  # likewise: where the slope stops growing
     steepness: Tensor  # likewise: the growth of the slope's logarithm
     gains: Tensor  # [ADVANTAGES or VALUES]
+    # An advantage's unit as a share of a typical reward, up to 1. Where rewards are rare, a gap of
+    # one reward lies in the tail, and its errors must still count in full.
+    fineness: Tensor
     centre: Tensor
     offset: Tensor
     reward_constant: Tensor  # what is taken from every reward in learning, and added back to Q
@@ -39,6 +42,7 @@ class OutputMap(nn.Module):
         self.register_buffer("gains", torch.ones(2))
         for name in "centre", "offset", "reward_constant":
             self.register_buffer(name, torch.zeros(()))
+        self.register_buffer("fineness", torch.ones(()), persistent=False)
         self.register_buffer("duration", torch.ones(()))
 
     def forward(self, outputs: Tensor, of: int) -> tuple[Tensor, Tensor | None]:

@@ -19,7 +19,7 @@ class AgentSettings:
     gate_inputs: bool = False
     memory: bool = False
     # In a blueprint, these two have already been applied to the spaces.
-    actions: Literal["auto", "joint", "factored"] = "auto"
+    actions: Literal["auto", "joint", "factored", "staged"] = "auto"
     read_as: Reading | dict[str, Reading] = "auto"
 
 

@@ -6,8 +6,12 @@ import numpy as np
 
 from softq_torch.agent.agent import Agent
 from softq_torch.behaviors.sampling import (
+    Walk,
+    at_actions,
     draw_with_log_prob,
     greedy,
+    log_of_whole,
+    noise_for,
     softmax,
     uniform_over_allowed,
 )
@@ -38,6 +42,16 @@ class Behavior:
         """Return actions and log μ of each. ``final`` marks the envs whose episode just ended."""
         return draw_with_log_prob(self.probabilities(logits, progress), self._rng)
 
+    def select_in_stages(
+        self, walk: Walk, shape: tuple[int, ...], final: np.ndarray, progress: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like :meth:`select`, where a stage's logits depend on the choices before it."""
+        digits, logits = walk(self._noise(shape, progress))
+        return digits, log_of_whole(at_actions(self.probabilities(logits, progress), digits))
+
+    def _noise(self, shape: tuple[int, ...], progress: float) -> np.ndarray:
+        raise NotImplementedError
+
     def take_back(self, envs: np.ndarray) -> None:
         """Forget the latest :meth:`select` for these envs, which could not take its actions."""
 
@@ -52,10 +66,16 @@ class Boltzmann(Behavior):
     def probabilities(self, logits: np.ndarray, progress: float) -> np.ndarray:
         return softmax(logits)
 
+    def _noise(self, shape: tuple[int, ...], progress: float) -> np.ndarray:
+        return noise_for(shape, self._rng, greedy=False, evenly=False)
+
 
 class Uniform(Behavior):
     def probabilities(self, logits: np.ndarray, progress: float) -> np.ndarray:
         return uniform_over_allowed(logits)
+
+    def _noise(self, shape: tuple[int, ...], progress: float) -> np.ndarray:
+        return noise_for(shape, self._rng, greedy=False, evenly=True)
 
 
 class EpsilonGreedy(Behavior):
@@ -76,3 +96,7 @@ class EpsilonGreedy(Behavior):
     def probabilities(self, logits: np.ndarray, progress: float) -> np.ndarray:
         epsilon = self.epsilon(progress)
         return (1 - epsilon) * greedy(logits) + epsilon * uniform_over_allowed(logits)
+
+    def _noise(self, shape: tuple[int, ...], progress: float) -> np.ndarray:
+        evenly = self._rng.random(shape[:-1]) < self.epsilon(progress)
+        return noise_for(shape, self._rng, greedy=True, evenly=evenly)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from softq_torch.agent.acting import on_the_host
 from softq_torch.agent.agent import Agent
-from softq_torch.agent.heads import masked
 from softq_torch.behaviors.bonus import Bonus
 from softq_torch.envs.collector import Transition
 from softq_torch.losses import retrace, td_loss
 from softq_torch.networks.optimizer import Optimizer
+from softq_torch.networks.rows import masked
 from softq_torch.priors.basic import UniformPrior
 from softq_torch.programs.program import Mode, Program
 from softq_torch.replay.buffer import Batch, SequenceBuffer

@@ -8,9 +8,12 @@ from annotated_types import Le
 
 from softq_torch.behaviors.basic import EpsilonGreedy
 from softq_torch.behaviors.sampling import (
+    OUTWEIGHS,
+    Walk,
     at_actions,
     draw,
     log_of_whole,
+    noise_for,
     softmax,
     uniform_over_allowed,
 )
@@ -30,7 +33,8 @@ class Persistent(EpsilonGreedy):
     ε is the mean over the envs, and env ``i``'s is proportional to ``i ** spread``. Then a few envs
     roam, while most play well enough to meet what goes wrong only late in a good episode.
 
-    With ``D`` dimensions, each explores and holds on its own, with a chance of ε / √D.
+    With ``D`` dimensions or stages, each explores and holds on its own, with a chance of ε / √D.
+    So a coarse stage tries amounts far from the policy's, and a fine one those near it.
     """
 
     def __init__(
@@ -60,15 +64,41 @@ class Persistent(EpsilonGreedy):
     def select(
         self, logits: np.ndarray, final: np.ndarray, progress: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        epsilon = np.minimum(self.epsilon(progress) * self._shares, 1)
+        epsilon, hold, exploring, holding = self._intentions(progress)
         policy, uniform = softmax(logits), uniform_over_allowed(logits)
-        go_on = self._go_on + self._go_on_early * self._earliness(progress)
-        hold = go_on[self._held_for] * (at_actions(uniform, self._last_actions) > 0)
-        chances = self._rng.random((2, *hold.shape))
-        holding, exploring = chances[0] < hold, chances[1] < epsilon
+        holding &= at_actions(uniform, self._last_actions) > 0
         fresh = draw(np.where(exploring[..., None], uniform, policy), self._rng)
         actions = np.where(holding, self._last_actions, fresh)
+        return self._taken(actions, policy, uniform, final, epsilon, hold, exploring, holding)
 
+    def select_in_stages(
+        self, walk: Walk, shape: tuple[int, ...], final: np.ndarray, progress: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        *_, exploring, holding = intentions = self._intentions(progress)
+        held = holding[..., None] & (np.arange(shape[-1]) == self._last_actions[..., None])
+        digits, logits = walk(noise_for(shape, self._rng, False, exploring) + 2 * OUTWEIGHS * held)
+        holding &= digits == self._last_actions  # or it was illegal
+        return self._taken(
+            digits, softmax(logits), uniform_over_allowed(logits), final, *intentions
+        )
+
+    def _intentions(self, progress: float) -> tuple[np.ndarray, ...]:
+        """Return the chances to explore and to hold on, and which envs mean to do each."""
+        epsilon = np.minimum(self.epsilon(progress) * self._shares, 1)
+        hold = (self._go_on + self._go_on_early * self._earliness(progress))[self._held_for]
+        chances = self._rng.random((2, *hold.shape))
+        return epsilon, hold, chances[1] < epsilon, chances[0] < hold
+
+    def _taken(
+        self,
+        actions: np.ndarray,
+        policy: np.ndarray,
+        uniform: np.ndarray,
+        final: np.ndarray,
+        *intentions: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        epsilon, hold, exploring, holding = intentions
+        hold = hold * (at_actions(uniform, self._last_actions) > 0)
         mixture = policy + epsilon[..., None] * (uniform - policy)
         chance = hold * (actions == self._last_actions) + (1 - hold) * at_actions(mixture, actions)
         goes_on = ~final.reshape(self._column)

@@ -1,8 +1,23 @@
 """From logits to probabilities, and from those to actions, on the host."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+
+# Given noise to add to the logits, returns each stage's choice and its logits.
+Walk = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+OUTWEIGHS = 1e36  # any finite logit
+
+
+def noise_for(
+    shape: tuple[int, ...], rng: np.random.Generator, greedy: bool, evenly: np.ndarray | bool
+) -> np.ndarray:
+    """Return noise that makes a walk draw from the policy, or ``evenly`` in the marked stages."""
+    uniform = rng.random(shape)
+    gumbel = 0.0 if greedy else -np.log(-np.log(uniform + 1e-300))
+    return np.where(np.asarray(evenly)[..., None], OUTWEIGHS * uniform, gumbel)
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:

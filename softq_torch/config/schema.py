@@ -33,6 +33,7 @@ SUPPLIED = {
         "make_network",
         "make_agent",
         "blueprint",
+        "traced",
     },
     "behavior": {"seed", "num_envs", "action_shape"},
     "network": {"input_shape", "num_outputs", "observations"},

@@ -1,1 +1,5 @@
 """Making one env, checking it, and collecting steps from its copies."""
+
+from softq_torch.envs.bounds import BoundActions
+
+__all__ = ["BoundActions"]

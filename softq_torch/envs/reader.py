@@ -27,7 +27,7 @@ class Reader:
         self._leaves = [(leaf, leaf.shape[spec.frames > 1 :]) for leaf in spec.leaves]
         self._place = spec.mask_source and (spec.mask_source, spec.mask_name)
         self._watches = expects_no_mask and not self._place
-        self._all_legal = np.ones(len(actions), dtype=bool)
+        self._all_legal = np.ones(len(actions) if self._place else 0, dtype=bool)
         self.latest: Observations = {}
 
     def read(

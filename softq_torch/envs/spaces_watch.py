@@ -37,7 +37,8 @@ class ActionSpaceWatch:
 
 
 def require_actions(env: gym.Env, actions: ActionSpec, recipe: EnvRecipe) -> None:
-    if actions_of(env.action_space, recipe.action_bins, recipe.id).sizes != actions.sizes:
+    own = actions_of(env.action_space, recipe.action_bins, recipe.id)
+    if own.numbered_like(actions).sizes != actions.sizes:
         raise UserError(
             f"A copy of {recipe.id} has the action_space {env.action_space}, where the first had "
             f"{' × '.join(map(str, actions.sizes))} actions. {_REMEDY}"

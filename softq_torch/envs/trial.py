@@ -17,7 +17,7 @@ from softq_torch.envs.spaces_watch import ActionSpaceWatch
 from softq_torch.errors import BadValueError, UserError
 from softq_torch.spaces.action_spaces import actions_of
 from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.masks import allowed, require_a_legal_action
+from softq_torch.spaces.masks import allowed, fits, require_a_legal_action
 from softq_torch.spaces.observations import Leaf, ObservationSpec
 from softq_torch.support.global_streams import seeded_globals
 
@@ -46,6 +46,9 @@ class Play:
     checksum: int = 0
     place: masks.Place | None = None
     latest_mask: Any = None
+    actions: ActionSpec | None = (
+        None  # where the masks are for every whole number, and not for bins
+    )
 
 
 def try_out(env: gym.Env, base: gym.Env, recipe: EnvRecipe, seed: int) -> Inspection:
@@ -57,6 +60,7 @@ def try_out(env: gym.Env, base: gym.Env, recipe: EnvRecipe, seed: int) -> Inspec
         env.observation_space, frames=recipe.frame_stack, masks=recipe.action_mask != "off"
     )
     first = play(env, recipe, actions, seed)
+    actions = first.actions or actions
     try:
         seen = first.seen
         leaves = tuple(with_codes(_wide_enough(leaf, seen), env, seen) for leaf in spec.leaves)
@@ -123,8 +127,10 @@ def _calls(
             watch.check()
             if place is None and recipe.action_mask == "auto":
                 place = masks.find(env, observation, info, actions)
-            played.place, legal = place, np.ones(len(actions), bool)
+            played.place, legal = place, np.ones(0, bool)
             if place and (given := masks.look_up(place, env, observation, info)) is not None:
+                if actions.staged and not fits(given, actions) and fits(given, actions.staged):
+                    actions = played.actions = actions.staged
                 played.latest_mask, legal = given, allowed(given, actions, place[0] == "method")
                 require_a_legal_action(legal[None], np.array([False]), actions)
             elif place and place[0] != "info" and len(played.seen) == 1 and not _has(env, place):
@@ -132,10 +138,7 @@ def _calls(
                     f"env.action_mask={recipe.action_mask}: {recipe.id} has nothing in "
                     f"{masks.describe(place)}. Check the name, or use auto."
                 )
-            rows = np.split(legal, actions.row_starts[1:])
-            action = actions.at(
-                np.reshape([rng.choice(np.flatnonzero(row)) for row in rows], actions.index_shape)
-            )
+            action = actions.at(actions.draw(rng, legal[None])[0][0])
             yield
             observation, reward, terminated, truncated, info = env.step(action)
             played.checksum = fingerprints.fingerprint([played.checksum, observation, reward])

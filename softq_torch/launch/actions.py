@@ -1,4 +1,4 @@
-"""Choosing between a head that lists all actions, and one with a row for each dimension."""
+"""Choosing between a head that lists all actions, and one that chooses them in stages."""
 
 import math
 from collections.abc import Mapping
@@ -9,21 +9,50 @@ from softq_torch.config.schema import Config
 from softq_torch.envs.inspection import Specs
 from softq_torch.errors import UserError
 from softq_torch.runs.checkpoints import read_checkpoint
-from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
+from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
 
 _MOST_JOINT_ACTIONS = 256
-_PRIORS_FOR_EITHER = "AutoPrior", "UniformPrior", "TrailingPrior", "ClonedPrior"
+_PRIORS_FOR_ANY = "AutoPrior", "UniformPrior", "TrailingPrior", "ClonedPrior"
+_BEHAVIORS_FOR_STAGES = "Persistent", "Boltzmann", "EpsilonGreedy", "Uniform"
+# They need the whole policy's KL, and a pass along one action gives only its own stages'.
+TARGETS_OF_THE_KL = "n_step", "n_step_is", "lambda_return", "vtrace"
 
 
 def like_stored(actions: ActionSpec, blueprint: Mapping[str, Any]) -> ActionSpec:
     """Number the actions as that agent does, if they can be."""
-    return actions.factored() if "sizes" in blueprint["actions"] else actions
+    stored = blueprint["actions"]
+    return actions.numbered_like(ActionSpec.from_dict(stored)) if stored else actions
 
 
 def choose_actions(config: Config, specs: Specs) -> ActionSpec:
     """Apply ``network.actions`` for a new run."""
     actions, choice = specs[1], split(config.network)[0].actions
+    if cause := _needs_stages(config, actions, choice):
+        staged = actions if isinstance(actions, StagedActions) else actions.staged
+        if obstacle := _rules_out_stages(config, choice):
+            raise UserError(f"{cause} needs a staged head, which cannot have {obstacle}. Drop one.")
+        if staged is None:
+            raise UserError(f"{cause} is for a Box, or for actions of several dimensions. Drop it.")
+        return staged
+    earlier = config.init_from or _prior_path(config)
+    if earlier and isinstance(stored := like_stored(actions, _blueprint(earlier)), StagedActions):
+        if obstacle := _rules_out_stages(config, choice):
+            raise UserError(
+                f"{earlier} has a staged head, which cannot have {obstacle}. Drop that."
+            )
+        return stored
+    # These may be written for a list of combinations or for bins, as there was no other head.
+    is_bound = (
+        specs[0].mask_source
+        or _own_name(config.prior) not in _PRIORS_FOR_ANY
+        or not config.network["_target_"].startswith("softq_torch.networks.")
+    )
     count, obstacle = math.prod(actions.sizes), _needs_a_list(config)
+    if (staged := actions.staged) and not (earlier or _rules_out_stages(config, choice)):
+        is_finer = any(staged.is_amount) and not config.env.action_bins
+        keeps_entries = bool(actions.index_shape) and staged.sizes == actions.sizes
+        if (is_finer or count > _MOST_JOINT_ACTIONS) and (keeps_entries or not is_bound):
+            return staged
     if actions.index_shape:
         if cause := "network.actions=joint" * (choice == "joint") or obstacle:
             raise UserError(
@@ -33,18 +62,36 @@ def choose_actions(config: Config, specs: Specs) -> ActionSpec:
         return actions
     if choice == "factored" and obstacle and len(actions.sizes) > 1:
         raise UserError(f"{obstacle} needs a list of all actions. Drop network.actions=factored.")
-    if earlier := config.init_from or _prior_path(config):
+    if earlier:
         return like_stored(actions, _blueprint(earlier))
-    # These may be written for all combinations, and were while there was no other head.
-    may_be_joint = (
-        specs[0].mask_source
-        or config.prior["_target_"].removeprefix("softq_torch.policies.") not in _PRIORS_FOR_EITHER
-        or not config.network["_target_"].startswith("softq_torch.networks.")
-    )
-    is_large = count > _MOST_JOINT_ACTIONS and not (obstacle or may_be_joint)
+    is_large = count > _MOST_JOINT_ACTIONS and not (obstacle or is_bound)
     return (
         actions.factored() if choice == "factored" or (choice == "auto" and is_large) else actions
     )
+
+
+def _needs_stages(config: Config, actions: ActionSpec, choice: str) -> str | None:
+    if isinstance(actions, StagedActions):
+        return "A mask with an entry for each whole number"
+    if _own_name(config.prior) == "RulePrior":
+        return "prior=rule"
+    return "network.actions=staged" if choice == "staged" else None
+
+
+def _rules_out_stages(config: Config, choice: str) -> str | None:
+    if choice in ("joint", "factored"):
+        return f"network.actions={choice}"
+    if split(config.network)[0].head == "plain":
+        return "network.head=plain"
+    if _own_name(config.behavior) not in _BEHAVIORS_FOR_STAGES:
+        return f"behavior._target_={config.behavior['_target_']}"
+    if (name := config.target["_target_"].rpartition(".")[2]) in TARGETS_OF_THE_KL:
+        return f"target={name}"
+    return _needs_a_list(config)
+
+
+def _own_name(spec: Mapping[str, Any]) -> str:
+    return spec["_target_"].removeprefix("softq_torch.policies.")
 
 
 def _needs_a_list(config: Config) -> str | None:

@@ -1,5 +1,6 @@
 """From a config and the env's spaces to an agent whose blueprint stands on its own."""
 
+import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -18,9 +19,10 @@ from softq_torch.errors import UserError
 from softq_torch.networks.reading import read_as, with_backgrounds
 from softq_torch.priors.basic import AutoPrior, Prior, in_float32
 from softq_torch.priors.checkpoint import CheckpointPrior
+from softq_torch.priors.rule import RulePrior
 from softq_torch.priors.traced import trace
 from softq_torch.runs.checkpoints import read_checkpoint
-from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.actions import ActionSpec, StagedActions
 from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.components import construct, locate
@@ -54,6 +56,8 @@ def new_agent(
         "support": support if support and len(support) < len(specs[1]) else None,
         **FORM,
     }
+    if isinstance(specs[1], StagedActions):
+        blueprint["refunds_kl"] = refunds_kl(config)
     start = _stored_policy("init_from", config.init_from, specs) if config.init_from else None
     if start:
         blueprint["observations"]["leaves"] = _read_as_before(specs[0], start["blueprint"])
@@ -65,6 +69,10 @@ def new_agent(
     if start:
         agent.inherit(start["weights"])
     return agent
+
+
+def refunds_kl(config: Config) -> bool:
+    return config.tau == "auto" and locate(config.prior["_target_"], "prior") is AutoPrior
 
 
 def with_inherited_network(config: Config, keys: Collection[str]) -> Config:
@@ -120,6 +128,8 @@ def require_same_spaces(blueprint: Mapping[str, Any], specs: Specs, owner: str) 
 def _require_room_for_a_batch(config: Config, actions: ActionSpec) -> None:
     states = config.learner.get("batch_size", 1) * (config.learner.get("sequence_length", 0) + 1)
     entries = len(actions.sizes) * max(actions.sizes) if actions.index_shape else len(actions)
+    if isinstance(actions, StagedActions):
+        entries = math.prod(actions.stages.shape)
     what = f"An update of {states:,} states with {entries:,} Q-values each"
     require_memory(4 * _COPIES_OF_Q * states * entries, what, "Lower learner.batch_size.")
 
@@ -157,13 +167,22 @@ def _prior(spec: dict[str, Any], specs: Specs) -> tuple[dict[str, Any], dict[str
             raise UserError("prior=checkpoint needs prior.path, a run's folder or a checkpoint.")
         source = _stored_policy("prior.path", spec["path"], specs)
         return spec | {"blueprint": source["blueprint"]}, source["weights"]
+    if component is RulePrior:
+        if spec["function"] is None:
+            raise UserError("prior=rule needs prior.function, such as prior.function=shop.rule.")
+        rule, name = (
+            locate(spec["function"], "prior.function"),
+            f"prior.function={spec['function']}",
+        )
+        return spec | {"traced": _traced(rule, specs[0], name, "amounts", specs[1].dimensions)}, {}
     if isinstance(component, type) and issubclass(component, Prior):
         return spec, {}
     if isinstance(component, type):
         function: Any = construct(spec, nn.Module, "prior", num_actions=len(specs[1])).eval()
     else:
         function = partial(component, **{k: v for k, v in spec.items() if k != "_target_"})
-    traced = _traced(function, specs, f"prior._target_={spec['_target_']}")
+    name = f"prior._target_={spec['_target_']}"
+    traced = _traced(function, specs[0], name, "log-probabilities or logits", len(specs[1]))
     return {"_target_": "softq_torch.policies.TracedPrior", **traced}, {}
 
 
@@ -184,18 +203,20 @@ class _OfArrays(nn.Module):
         return self.function(root["obs"])
 
 
-def _traced(function: Callable[[Any], Tensor], specs: Specs, name: str) -> dict[str, Any]:
+def _traced(
+    function: Callable[[Any], Tensor], spec: ObservationSpec, name: str, what: str, width: int
+) -> dict[str, Any]:
     rows = 5
-    example = specs[0].example(rows)
-    tensors = {leaf.name: torch.from_numpy(example[leaf.name]) for leaf in specs[0].leaves}
-    tensors = in_float32(tensors)
-    module = _OfArrays(function, specs[0])
-    logits = module(*tensors.values())  # an error in the user's code shows here, with its traceback
-    if not isinstance(logits, Tensor) or logits.shape != (rows, len(specs[1])):
-        got = list(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
+    example = spec.example(rows)
+    tensors = in_float32({leaf.name: torch.from_numpy(example[leaf.name]) for leaf in spec.leaves})
+    module = _OfArrays(function, spec)
+    given = module(*tensors.values())  # an error in the user's code shows here, with its traceback
+    shapes = [(rows, width), *[(rows,)] * (what == "amounts" and width == 1)]
+    if not isinstance(given, Tensor) or given.shape not in shapes:
+        got = list(given.shape) if isinstance(given, Tensor) else type(given).__name__
         raise UserError(
             f"{name} returned {got} for {rows} observations. It must return a tensor of "
-            f"log-probabilities or logits, [N, {len(specs[1])}]."
+            f"{what}, [N, {width}]."
         )
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -18,14 +18,13 @@ from softq_torch.envs.inspection import Inspection, Specs, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import choose_actions, like_stored
-from softq_torch.launch.agents import new_agent, require_same_spaces, sized_agent
+from softq_torch.launch.agents import new_agent, refunds_kl, require_same_spaces, sized_agent
 from softq_torch.launch.data import spaces_and_data
 from softq_torch.launch.devices import choose_device, computing_on, keep_freed_memory, suits_a_gpu
 from softq_torch.launch.envs import build_collector, build_evaluator, build_recipe
 from softq_torch.launch.speed import choose_bfloat16, choose_mode
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
-from softq_torch.priors.basic import AutoPrior
 from softq_torch.programs.program import debugging
 from softq_torch.replay.dataset import Dataset
 from softq_torch.runs.checkpoints import Checkpoints
@@ -139,7 +138,7 @@ def build_parts(
     offers = {
         "seed": derive_seed(config.seed, "behavior"),
         "num_envs": (recipe or config.env).num_envs,
-        "action_shape": agent.actions.index_shape,
+        "action_shape": agent.rows.shape[:-1],
     }
     behavior = construct(config.behavior, Behavior, "behavior", **offers)
     target = _target(config, behavior, dataset)
@@ -158,7 +157,7 @@ def build_parts(
         mode=choose_mode(config, agent),
         bfloat16=choose_bfloat16(config, device),
         dataset=dataset,
-        refunds_kl=config.tau == "auto" and locate(config.prior["_target_"], "prior") is AutoPrior,
+        refunds_kl=refunds_kl(config),
     )
 
 

@@ -15,7 +15,7 @@ from softq_torch.runs.introduction import announce
 from softq_torch.spaces.actions import ActionSpec
 
 _REASONS = {
-    "control": "the actions have several dimensions",
+    "control": "the actions have several dimensions or stages",
     "sparse": "the observation is a board",
 }
 # These say nothing of the spaces, so the suited preset goes under them.

@@ -78,8 +78,8 @@ class InputGates(LearnerHook):
         self._gates.requires_grad_(True)
         try:
             fit = self._update.objective.fit(batch, schedule_values[2])
-            q = taken(fit.q.detach(), batch.steps)
-            best = over_dimensions(fit.q[:-1].amax(-1), batch.steps)
+            q = taken(fit.q.detach(), fit.steps)
+            best = over_dimensions(fit.q[:-1].amax(-1), fit.steps)
             # The few steps that show the gaps between actions would drown among the others.
             of_gaps = (fit.errors.square() * (q < best)).mean()
             both = [

@@ -58,7 +58,7 @@ def recall_logged_steps(agent: Agent, buffer: SequenceBuffer) -> None:
     envs, rows = buffer.num_envs, buffer.head - 1
     states = buffer.flat(MEMORY)
     previous = (buffer.flat("actions").reshape(len(states), -1) + 1) * buffer.flat("valid")[:, None]
-    states[envs : (rows + 1) * envs, -agent.rows.count :] = previous[: rows * envs]
+    states[envs : (rows + 1) * envs, -agent.actions.dimensions :] = previous[: rows * envs]
     for env in range(envs):
         if env:
             states[env] = states[rows * envs + env - 1]

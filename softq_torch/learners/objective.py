@@ -45,17 +45,18 @@ class Objective:
         self._parts, self._target_agent, self._is_centred = parts, target_agent, is_centred
 
     def fit(self, batch: Batch, unit: Tensor | float) -> Fit:
-        parts, agent, steps = self._parts, self._parts.agent, batch.steps
+        parts, agent = self._parts, self._parts.agent
+        given, steps = agent.rows.along(batch.observations, batch.steps)
         length = len(batch.valid) + 1
         shape = length, -1, *agent.rows.shape
-        observations = agent.recall(batch.observations, length)
+        observations = agent.recall(given, length)
         q, log_prior, _, slopes, durations, kl = agent.estimate(observations, parts.bfloat16)
         q = q.reshape(shape)
         bootstrap = q.detach()
         if log_prior is not None and log_prior.dim() == q.dim() - 1:
             log_prior = log_prior.reshape(shape)
         if self._target_agent is not None:
-            recalled = self._target_agent.recall(batch.observations, length)
+            recalled = self._target_agent.recall(given, length)
             bootstrap = self._target_agent.estimate(recalled, parts.bfloat16).q.reshape(shape)
             kl = None
         rewards = steps.rewards
@@ -81,9 +82,7 @@ class Objective:
         units = unit
         if slopes is not None:
             slopes = at_actions(slopes.reshape(shape), steps.actions)
-            units = unit * (
-                slopes.amax(-1) if agent.rows.count > 1 else slopes.view(batch.valid.shape)
-            )
+            units = unit * (slopes.amax(-1) if agent.actions.index_shape else slopes)
         errors = td_errors(q, steps, targets, batch.valid) / units
         return Fit(
             observations,

@@ -1,6 +1,7 @@
 """Learning from sequences of recent experience."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -118,10 +119,15 @@ class ReplayLearner(Learner):
         yield from parts.behavior.hooks(parts.agent, parts.mode, length)
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        behavior, progress = self._parts.behavior, self.steps / self._parts.total_steps
+        if stages := self._actor.stages:
+            walk, shape = partial(self._actor.walk, observations), self._actor.shape
+            digits, log_prob = behavior.select_in_stages(walk, shape, final, progress)
+            return stages.indices(digits), log_prob
         logits = self._actor.logits(observations)
         for hook in self._hooks:
             logits = hook.steer(self.buffer, observations | self._actor.recalled, logits)
-        return self._parts.behavior.select(logits, final, self.steps / self._parts.total_steps)
+        return behavior.select(logits, final, progress)
 
     def _fill(self, dataset: Dataset) -> None:
         needed = rows_to_fill(dataset, self.buffer.num_envs)

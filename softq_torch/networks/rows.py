@@ -5,11 +5,15 @@ the soft value is then the sum of the rows' soft values, and the policy the prod
 """
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from softq_torch.losses.steps import Steps
 from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
+
+Arrays = Mapping[str, Tensor]
 
 
 class Rows(nn.Module):
@@ -21,25 +25,46 @@ class Rows(nn.Module):
     def __init__(self, actions: ActionSpec) -> None:
         super().__init__()
         self.shape: tuple[int, ...] = (len(actions),)
+        self.width = len(actions)  # the outputs that the rows take
+
+    def network(self, make_network: Callable[[int], nn.Module], extra: int = 0) -> nn.Module:
+        """Return a network for these rows, with ``extra`` outputs after theirs."""
+        return make_network(self.width + extra)
+
+    def read(self, network: nn.Module, outputs: Tensor, observations: Arrays) -> Tensor:
+        """Return the rows of that network's outputs."""
+        return self.arrange(outputs[:, : self.width] if outputs.shape[1] > self.width else outputs)
+
+    def along(self, observations: Arrays, steps: Steps) -> tuple[Arrays, Steps]:
+        """Return a batch's observations as the rows read them, and steps that choose in each."""
+        return observations, steps
+
+    def log_prior(
+        self, own: Tensor | None, masks: Sequence[Tensor], observations: Arrays
+    ) -> Tensor | None:
+        """Return a prior's flat logits as rows, with ``-inf`` at what is illegal or padding."""
+        log_prior = None if own is None else self.arrange(own)
+        if self.real is not None:
+            log_prior = masked(log_prior, self.real)
+        for flat in masks:
+            rows = self.arrange(flat)
+            log_prior = masked(log_prior, rows if self.real is None else rows & self.real)
+        return log_prior
 
     def arrange(self, flat: Tensor) -> Tensor:
         return flat
 
-    def logits(self, flat: Tensor) -> Tensor:
-        """Like :meth:`arrange`, with ``-inf`` at the padding."""
-        rows = self.arrange(flat)
-        return rows if self.real is None else torch.where(self.real, rows, -math.inf)
-
-    def allowed(self, flat: Tensor) -> Tensor:
-        """Like :meth:`arrange`, with False at the padding."""
-        return self.arrange(flat) if self.real is None else self.arrange(flat) & self.real
-
     def flatten(self, rows: Tensor) -> Tensor:
+        """Return rows in the form that a prior gives them."""
         return rows
 
     def share_out(self, values: Tensor) -> Tensor:
         """Return what to add to each row, so that ``values`` ``[..., 1]`` are added to Q."""
         return values
+
+    def coarse(self, rows: Tensor) -> Tensor:
+        """Return the rows that do not refine another's choice."""
+        return rows
 
     def shown(self, q: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
         """Return Q and the policy's logits as a user gets them."""
@@ -93,5 +118,10 @@ class DimensionRows(Rows):
         return sums
 
 
-def rows_for(actions: ActionSpec) -> Rows:
-    return DimensionRows(actions) if actions.index_shape else Rows(actions)
+def masked(log_prior: Tensor | None, allowed: Tensor) -> Tensor:
+    """Give illegal actions no mass. If that leaves none at all, the legal ones are equal."""
+    uniform = torch.where(allowed, 0.0, -math.inf)
+    if log_prior is None:
+        return uniform
+    log_prior = log_prior + uniform
+    return torch.where(log_prior.isneginf().all(-1, keepdim=True), uniform, log_prior)

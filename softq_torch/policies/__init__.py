@@ -10,6 +10,7 @@ from softq_torch.behaviors.persistent import Persistent
 from softq_torch.behaviors.rarity import Rarity
 from softq_torch.priors.basic import AutoPrior, ClonedPrior, FixedPrior, TrailingPrior, UniformPrior
 from softq_torch.priors.checkpoint import CheckpointPrior
+from softq_torch.priors.rule import RulePrior
 from softq_torch.priors.traced import TracedPrior
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "FixedPrior",
     "Persistent",
     "Rarity",
+    "RulePrior",
     "TracedPrior",
     "TrailingPrior",
     "Uniform",

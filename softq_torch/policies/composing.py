@@ -12,7 +12,7 @@ from softq_torch.agent.base import SoftQ
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
 from softq_torch.policies.policy import Policy, restore_agent
-from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec
+from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
 
 
 def compose(
@@ -76,7 +76,7 @@ def _require_alike(first: Policy, second: Policy, names: str) -> None:
             f"{readings[0]} against {readings[1]}. Train them on the same observation space, with "
             "the same env.frame_stack, env.action_mask and network.read_as."
         )
-    if not _equal(one.actions.factored().to_dict(), other.actions.factored().to_dict()):
+    if not _have_the_same_values(one.actions, other.actions):
         raise UserError(
             f"{names} differ in their actions' number or values: {one.actions.sizes} against "
             f"{other.actions.sizes}. Train them on the same action space and env.action_bins."
@@ -97,6 +97,12 @@ def _require_alike(first: Policy, second: Policy, names: str) -> None:
             "learned: prior=uniform, fixed or checkpoint, or your own. Offline, their data must "
             "hold the same actions."
         )
+
+
+def _have_the_same_values(first: ActionSpec, second: ActionSpec) -> bool:
+    if type(first) is not type(second) and first.sizes == second.sizes:
+        first, second = first.factored(), second.factored()
+    return _equal(first.to_dict(), second.to_dict())
 
 
 def _gamma(policy: Policy) -> float | None:
@@ -124,11 +130,15 @@ def _equal(first: Any, second: Any) -> bool:
 def _actions(agents: list[SoftQ], mode: str) -> ActionSpec:
     """A weighted sum of sums over the dimensions is one too. A soft maximum of them is not."""
     actions = agents[0].actions
-    if all(agent.actions.index_shape for agent in agents) and (mode == "and" or len(agents) == 1):
+    count = math.prod(actions.sizes)
+    is_alike = all(type(agent.actions) is type(actions) for agent in agents)
+    # The stages of a sum are chosen without regard to the later ones' agreement. A list is exact.
+    adds_up = mode == "and" and (count > MAX_ACTIONS or not isinstance(actions, StagedActions))
+    if is_alike and (adds_up or len(agents) == 1):
         return actions
-    if actions.index_shape and (count := math.prod(actions.sizes)) > MAX_ACTIONS:
+    if actions.index_shape and count > MAX_ACTIONS:
         raise UserError(
-            f"An 'or' of factored heads must list all {count:,} actions, and the limit is "
+            f"An 'or', or a mix of heads, must list all {count:,} actions, and the limit is "
             f"{MAX_ACTIONS:,}. Use mode='and', or fewer env.action_bins."
         )
     return actions.listed()

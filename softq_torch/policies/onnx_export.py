@@ -9,35 +9,53 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.base import SoftQ
+from softq_torch.agent.stages import shown, walk
 from softq_torch.errors import import_extra
 from softq_torch.networks.inputs import VectorInput
+from softq_torch.networks.staged_rows import StagedRows
+from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
 from softq_torch.spaces.observations import MEMORY, RECALLED
 from softq_torch.support.files import replacing
 
 
 class _Standalone(nn.Module):
-    table: Tensor
-    starts: Tensor
-
     def __init__(self, agent: SoftQ, names: list[str]) -> None:
         super().__init__()
         self.agent, self._names = agent, names
-        self.register_buffer("table", torch.from_numpy(agent.actions.table))
-        self.register_buffer("starts", torch.from_numpy(agent.actions.row_starts))
-        self._action_shape = agent.actions.values(np.zeros(agent.actions.index_shape, int)).shape
 
     def forward(self, *arrays: Tensor) -> tuple[Tensor, ...]:
-        observations = self.agent.recall(dict(zip(self._names, arrays, strict=True)))
-        q, logits = self.agent.q_and_logits(observations)
-        best = logits.argmax(-1)
-        q, logits = self.agent.rows.shown(q, logits)
-        action = self.table[best + self.starts].reshape(-1, *self._action_shape)
-        outputs = action, q, logits.softmax(-1)
+        agent = self.agent
+        observations = agent.recall(dict(zip(self._names, arrays, strict=True)))
+        if isinstance(agent.rows, StagedRows):
+            best = agent.rows.indices(walk(agent, observations)[0])
+            # Each listed action takes a pass of its own, which fine amounts are not worth.
+            q, logits = shown(
+                agent, observations, 0 if agent.rows.stages.levels.any() else MAX_ACTIONS
+            )
+        else:
+            q, logits = agent.q_and_logits(observations)
+            best = logits.argmax(-1)
+            q, logits = agent.rows.shown(q, logits)
+        outputs = _values(agent.actions, best), q, logits.softmax(-1)
         if RECALLED not in observations:
             return outputs
-        count = self.agent.rows.count
+        count = agent.actions.dimensions
         previous = best.reshape(-1, count) + 1.0
         return *outputs, torch.cat([observations[RECALLED][:, :-count], previous], 1)
+
+
+def _values(actions: ActionSpec, indices: Tensor) -> Tensor:
+    """``ActionSpec.values``, in tensors."""
+    table, shape = (
+        torch.tensor(actions.table),
+        actions.values(np.zeros(actions.index_shape, int)).shape,
+    )
+    if not isinstance(actions, StagedActions):
+        return table[indices + torch.tensor(actions.row_starts)].reshape(-1, *shape)
+    lows, highs, steps = map(torch.tensor, actions.grid)
+    values = torch.where(indices + 1 < torch.tensor(actions.counts), lows + indices * steps, highs)
+    values = torch.where(torch.tensor(actions.is_whole), values.long().double(), values)
+    return values.to(table.dtype).reshape(-1, *shape)
 
 
 def _needs_float64(agent: SoftQ) -> bool:

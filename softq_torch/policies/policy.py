@@ -14,7 +14,9 @@ import torch
 from softq_torch.agent.acting import Actor, on_the_host
 from softq_torch.agent.base import SoftQ
 from softq_torch.agent.building import build_q_function
-from softq_torch.behaviors.sampling import draw, softmax
+from softq_torch.agent.stages import shown
+from softq_torch.behaviors.playing import play
+from softq_torch.behaviors.sampling import softmax
 from softq_torch.envs.foreign import plain
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
@@ -78,12 +80,13 @@ class Policy:
     def q_values(self, obs: Any, mask: Any = None) -> np.ndarray:
         """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing.
 
-        Past 4,096 combinations it is ``[D, K]``, and an action's Q is the sum of its entries.
+        Past 4,096 combinations it has a row for each stage or dimension, along the greedy action,
+        whose Q is the sum of its entries.
         """
         return self._shown(self._one(obs, mask))[0][0].cpu().numpy()
 
     def probabilities(self, obs: Any, mask: Any = None) -> np.ndarray:
-        """Return the Boltzmann policy, ``[A]``. Past 4,096 combinations, each dimension's."""
+        """Return the Boltzmann policy, ``[A]``. Past 4,096 combinations, in those rows."""
         return softmax(on_the_host(self._shown(self._one(obs, mask))[1]))[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -115,15 +118,14 @@ class Policy:
     @torch.inference_mode()
     def _shown(self, batch: Observations) -> tuple[torch.Tensor, torch.Tensor]:
         tensors = upload(batch | self._memory(1), self._agent.device)
-        return self._agent.rows.shown(*self._agent.q_and_logits(tensors))
+        return shown(self._agent, tensors)
 
     def _choose(self, batch: Observations, greedy: bool) -> np.ndarray:
         count = len(next(iter(batch.values())))
         if not self._memory(count):
             self._actor = Actor(self._agent, count, Mode.EAGER)
         assert self._actor is not None
-        logits = self._actor.logits(batch)
-        actions = logits.argmax(-1) if greedy else draw(softmax(logits), self._rng)
+        actions, _ = play(self._actor, batch, self._rng, greedy)
         self._actor.advance(actions)
         return actions
 

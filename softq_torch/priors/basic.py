@@ -87,19 +87,16 @@ class TrailingPrior(Prior):
 
     absorbed = True
 
-    def __init__(
-        self, network: nn.Module, num_actions: int, action_rows: Rows, rate: Rate, floor: Rate
-    ) -> None:
+    def __init__(self, network: nn.Module, action_rows: Rows, rate: Rate, floor: Rate) -> None:
         super().__init__()
         self.network = copy.deepcopy(network).requires_grad_(False)
-        self._num_actions, self._rate, self._floor = num_actions, rate, floor
-        self._rows = action_rows
+        self._rows, self._rate, self._floor = action_rows, rate, floor
 
     def forward(self, percept: Percept) -> Tensor:
-        outputs = self.network(percept.features)[:, : self._num_actions]
-        rows = self._rows
-        even = None if rows.real is None else rows.real.float().log()
-        soft = soft_maximum(rows.arrange(outputs) * percept.advantage_gain, percept.tau, even)
+        rows, observations = self._rows, percept.observations
+        outputs = rows.read(self.network, self.network(percept.features), observations)
+        even = rows.log_prior(None, [], observations)
+        soft = soft_maximum(outputs * percept.advantage_gain, percept.tau, even)
         return rows.flatten(with_floor(soft.log_policy.exp(), self._floor))
 
     @torch.no_grad()
@@ -118,18 +115,18 @@ class ClonedPrior(Prior):
 
     threshold: Tensor
 
-    def __init__(
-        self, make_network: Callable[[int], nn.Module], num_actions: int, action_rows: Rows
-    ) -> None:
+    def __init__(self, make_network: Callable[[int], nn.Module], action_rows: Rows) -> None:
         super().__init__()
-        self.network, self._rows = make_network(num_actions), action_rows
+        self.network, self._rows = action_rows.network(make_network), action_rows
         self.register_buffer("threshold", torch.tensor(0.0))
 
     def forward(self, percept: Percept) -> Tensor:
-        logits = self.network(percept.features)
-        if MASK in percept.observations:
-            logits = torch.where(percept.observations[MASK], logits, -math.inf)
-        fitted = normalize_log_prior(self._rows.logits(logits))
+        seen = percept.observations
+        logits = self._rows.read(self.network, self.network(percept.features), seen)
+        legal = self._rows.log_prior(None, [seen[MASK]] if MASK in seen else [], seen)
+        if legal is not None:
+            logits = logits.masked_fill(legal.isneginf(), -math.inf)
+        fitted = normalize_log_prior(logits)
         rare = fitted < fitted.amax(-1, keepdim=True) + self.threshold.log()
         # Added and not filled in, so that the gradient still reaches an action that is ruled out.
         return self._rows.flatten(fitted + torch.where(rare, -math.inf, 0.0))

@@ -2,12 +2,14 @@
 
 import logging
 
+import numpy as np
+
 from softq_torch.envs import masks
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.learners.base import Parts
 from softq_torch.networks import reading
 from softq_torch.programs.program import Mode
-from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.actions import ActionSpec, StagedActions
 
 log = logging.getLogger(__name__)
 
@@ -51,10 +53,22 @@ def introduce(parts: Parts, training_envs: EnvRecipe | None, evaluates: bool) ->
 
 
 def _of_actions(actions: ActionSpec) -> str:
-    sizes = actions.sizes
-    values = "evenly spaced values" if actions.table.dtype.kind == "f" else "values"
-    if len(sizes) == 1:
-        return f"{sizes[0]:,}" + f" {values}" * (values != "values")
+    sizes, is_float = actions.sizes, actions.table.dtype.kind == "f"
+    is_cut = is_float or _skips_whole_numbers(actions)
+    values = "evenly spaced values" if is_cut else "values"
     each = f"{min(sizes):,}" + f" to {max(sizes):,}" * (min(sizes) < max(sizes))
+    dimensions = f"{len(sizes)} dimensions of " * (len(sizes) > 1)
+    if isinstance(actions, StagedActions):
+        count = actions.stages.shape[0]
+        return f"{dimensions}{each} {values}, chosen in {count} stage{'s' * (count > 1)}"
+    if len(sizes) == 1:
+        return each + f" {values}" * is_cut
     head = "a row for each" if actions.index_shape else f"all {len(actions):,} combinations listed"
-    return f"{len(sizes)} dimensions of {each} {values}, {head}"
+    return f"{dimensions}{each} {values}, {head}"
+
+
+def _skips_whole_numbers(actions: ActionSpec) -> bool:
+    first, second = (
+        actions.values(np.full(actions.index_shape, int(n))) for n in (0, min(actions.sizes) > 1)
+    )
+    return bool((second.astype(float) - first > 1).any())

@@ -5,14 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.base import SoftQ
-from softq_torch.behaviors import sampling
+from softq_torch.behaviors.playing import play
 from softq_torch.envs.collector import Collector, Transition
 from softq_torch.envs.copies.in_turn import Envs
-from softq_torch.networks.rows import rows_for
 from softq_torch.runs.randomness import seeded_globals
 from softq_torch.spaces.observations import MASK, Observations
 
@@ -29,7 +27,6 @@ class Player:
 
     def __init__(self, envs: Envs, agent: SoftQ | None, greedy: bool, epsilon: float) -> None:
         self._envs, self._agent, self._greedy, self._epsilon = envs, agent, greedy, epsilon
-        self._rows = rows_for(envs.actions)
         self._actors: dict[int, Actor] = {}
         self.is_deterministic = agent is not None and greedy and not epsilon
 
@@ -42,8 +39,10 @@ class Player:
             actor.forget()
 
         def act(observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            policy = self._policy(actor, observations) if actor else self._even(observations, final)
-            return sampling.draw_with_log_prob(policy, rng)
+            if actor:
+                return play(actor, observations, rng, self._greedy, self._epsilon)
+            masks = observations.get(MASK, np.ones((len(final), 0), bool))
+            return self._envs.actions.draw(rng, masks | final[:, None])
 
         with seeded_globals(seed):
             collector = Collector(self._envs, seed, once=True)
@@ -59,19 +58,6 @@ class Player:
                 self.marks = self._envs.ask("marks")[0]
         success_rate = collector.success_rate()
         self.latest = Rollout(collector.pop_episodes(), success_rate, checksum)
-
-    def _policy(self, actor: Actor, observations: Observations) -> np.ndarray:
-        logits = actor.logits(observations)
-        if self._greedy:  # the first of equals, as Policy.act takes
-            policy = (np.arange(logits.shape[-1]) == logits.argmax(-1, keepdims=True)).astype(float)
-        else:
-            policy = sampling.softmax(logits)
-        return (1 - self._epsilon) * policy + self._epsilon * sampling.uniform_over_allowed(logits)
-
-    def _even(self, observations: Observations, final: np.ndarray) -> np.ndarray:
-        legal = observations.get(MASK, np.ones((len(final), len(self._envs.actions)), bool))
-        rows = self._rows.allowed(torch.from_numpy(legal | final[:, None])).numpy()
-        return rows / rows.sum(-1, keepdims=True)
 
 
 def _continued(checksum: int | None, *batches: np.ndarray) -> int | None:

@@ -17,7 +17,7 @@ from PIL import Image
 
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.base import SoftQ
-from softq_torch.behaviors.sampling import draw, softmax
+from softq_torch.behaviors.playing import play
 from softq_torch.envs.episodes import ReplayableEpisodes
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError, import_extra
@@ -113,8 +113,7 @@ def _frames(
     actor = Actor(agent, 1, Mode.EAGER)
     yield _picture(episodes.env.render())
     for _ in range(MOST_FRAMES - 1):
-        logits = actor.logits({name: values[None] for name, values in observation.items()})
-        actions = logits.argmax(-1) if greedy else draw(softmax(logits), rng)
+        actions, _ = play(actor, {name: x[None] for name, x in observation.items()}, rng, greedy)
         actor.advance(actions)
         observation, _, terminated, truncated, _ = episodes.step(actions.tolist()[0])
         yield _picture(episodes.env.render())

@@ -1,15 +1,24 @@
 """From a Gymnasium action space to numbered actions."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from softq_torch.errors import UserError
-from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, FactoredActions
+from softq_torch.spaces.actions import (
+    MAX_ACTIONS,
+    MOST_ENTRIES,
+    ActionSpec,
+    FactoredActions,
+    StagedActions,
+)
+from softq_torch.spaces.stages import CHOICES
 
-_MOST_OUTPUTS = 1 << 20
+_FINE_VALUES = CHOICES**3
+_MOST_WHOLE_NUMBERS = 1 << 48  # float64 holds each of them
 
 
 def actions_of(space: spaces.Space, bins: int | None, env_id: str) -> ActionSpec:
@@ -21,13 +30,14 @@ def actions_of(space: spaces.Space, bins: int | None, env_id: str) -> ActionSpec
         raise UserError(
             f"env.action_bins={bins} is for Box actions; {env_id} has {space}. Drop it."
         )
-    # A joint head does best with few. From six dimensions on it is factored, and more are cheap.
+    ranges = [dimension for leaf in leaves for dimension in _ranges(leaf, bins)]
+    # These are for the heads that list their values, which do best with few.
     bins = bins or {1: 9, 2: 5, 3: 3, 4: 3, 5: 3}.get(sum(widths), 5)
     sizes = [size for leaf in leaves for size in _sizes(leaf, bins)]
-    if not sizes or len(sizes) * max(sizes) > _MOST_OUTPUTS:
+    if not sizes or len(sizes) * max(sizes) > MOST_ENTRIES:
         raise UserError(
             f"{env_id} has {len(sizes):,} action dimensions of up to {max(sizes, default=0):,} "
-            f"values, and their product must be from 1 to {_MOST_OUTPUTS:,}. Split a large "
+            f"values, and their product must be from 1 to {MOST_ENTRIES:,}. Split a large "
             "dimension into digits with a wrapper in env.wrappers, or lower env.action_bins."
         )
     choices = [values for leaf in leaves for values in _choices(leaf, bins)]
@@ -35,7 +45,13 @@ def actions_of(space: spaces.Space, bins: int | None, env_id: str) -> ActionSpec
         actions = FactoredActions.of(choices, space.shape or (), space.dtype, None)
     else:
         actions = FactoredActions.of(choices, (len(sizes),), float if widths else int, form)
-    return actions.listed() if len(sizes) == 1 or math.prod(sizes) <= MAX_ACTIONS else actions
+    counts, *others = zip(*ranges, strict=True)
+    staged = StagedActions(actions.table[:0], actions.form, counts, actions.shape, *others)
+    is_listed = len(sizes) == 1 or math.prod(sizes) <= MAX_ACTIONS
+    can_be_staged = widths or len(sizes) > 1
+    return replace(
+        actions.listed() if is_listed else actions, staged=staged if can_be_staged else None
+    )
 
 
 def _form(space: spaces.Space, leaves: list[spaces.Space], env_id: str) -> dict[str, Any]:
@@ -46,8 +62,9 @@ def _form(space: spaces.Space, leaves: list[spaces.Space], env_id: str) -> dict[
             return {"dict": [[k, _form(part, leaves, env_id)] for k, part in space.spaces.items()]}
         case spaces.Box() if not space.is_bounded():
             raise UserError(
-                f"{env_id} has unbounded actions, {space}, which cannot be cut into bins. Give the "
-                "Box the bounds that make sense, or do so with a wrapper in env.wrappers."
+                f"{env_id} has unbounded actions, {space}, and an amount is chosen within bounds. "
+                "Give the Box those that make sense, or add them with "
+                "'env.wrappers=[{_target_:softq_torch.envs.BoundActions,low:0,high:100}]'."
             )
         case spaces.Box() | spaces.Discrete() | spaces.MultiDiscrete() | spaces.MultiBinary():
             start = sum(math.prod(leaf.shape or ()) for leaf in leaves)
@@ -58,6 +75,19 @@ def _form(space: spaces.Space, leaves: list[spaces.Space], env_id: str) -> dict[
         f"{env_id} has actions that cannot be listed, {space}. Use a wrapper in env.wrappers to "
         "make them Discrete, MultiDiscrete, MultiBinary or a bounded Box, nested as you like."
     )
+
+
+def _ranges(space: spaces.Space, bins: int | None) -> list[tuple[int, float, float, bool, bool]]:
+    """Return the fields of ``StagedActions`` for each dimension, its count first."""
+    if not isinstance(space, spaces.Box):
+        return [(len(v), int(v[0]), int(v[-1]), True, False) for v in _choices(space, 0)]
+    is_whole, found = space.low.dtype.kind != "f", []
+    for low, high in zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True):
+        is_exact = (is_whole and high - low < _MOST_WHOLE_NUMBERS) or low == high
+        found.append(
+            (bins or (int(high - low) + 1 if is_exact else _FINE_VALUES), low, high, is_whole, True)
+        )
+    return found
 
 
 def _sizes(space: spaces.Space, bins: int) -> list[int]:

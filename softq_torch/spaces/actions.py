@@ -3,13 +3,16 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from softq_torch.spaces.stages import Stages
+
 MAX_ACTIONS = 4096  # combinations that are listed
+MOST_ENTRIES = 1 << 20  # of a mask, or of a network's outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +24,15 @@ class ActionSpec:
 
     table: np.ndarray
     form: Mapping[str, Any] | None = None
+    # The same space for a staged head, where this comes from a space that can have one.
+    staged: "StagedActions | None" = field(default=None, kw_only=True, repr=False)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ActionSpec":
         table = np.array(stored["table"], dtype=stored["dtype"])
+        if "lows" in stored:
+            names = "sizes", "shape", "lows", "highs", "is_whole", "is_amount"
+            return StagedActions(table, stored["form"], *(tuple(stored[name]) for name in names))
         if "sizes" in stored:
             return FactoredActions(table, stored["form"], (*stored["sizes"],), (*stored["shape"],))
         return cls(table, stored.get("form"))
@@ -44,9 +52,20 @@ class ActionSpec:
         return ()
 
     @property
+    def dimensions(self) -> int:
+        """How many numbers an action has."""
+        return math.prod(self.index_shape)
+
+    @property
     def row_starts(self) -> np.ndarray:
         """Where each row of choices starts, among a mask's or a network's entries."""
         return np.zeros(1, int)
+
+    def numbered_like(self, other: "ActionSpec") -> "ActionSpec":
+        """Return this space with the other's kind of head, if it can have that."""
+        if isinstance(other, StagedActions):
+            return self.staged or self
+        return self.factored() if other.index_shape else self
 
     def listed(self) -> "ActionSpec":
         return self
@@ -88,8 +107,20 @@ class ActionSpec:
         """Return where ``N`` actions stand in a mask, ``[N, rows]``."""
         return indices.reshape(len(indices), -1) + self.row_starts
 
+    def draw(self, rng: np.random.Generator, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a legal action for each mask, and its log-probability. ``[N, 0]`` allows all."""
+        counts = np.diff([*self.row_starts, len(self)])
+        if masks.shape[1]:
+            counts = np.add.reduceat(masks, self.row_starts, 1, int)
+        counts = np.broadcast_to(counts, (len(masks), self.dimensions))
+        numbers = rng.integers(counts)
+        if masks.shape[1]:
+            rows = zip(np.split(masks, self.row_starts[1:], 1), numbers.T, strict=True)
+            numbers = np.stack([(row.cumsum(1) > k[:, None]).argmax(1) for row, k in rows], 1)
+        return numbers.reshape(len(masks), *self.index_shape), -np.log(counts).sum(1)
+
     def __len__(self) -> int:
-        """The number of a mask's entries, and of a network's outputs."""
+        """The number of a mask's entries."""
         return len(self.table)
 
 
@@ -139,6 +170,62 @@ class FactoredActions(ActionSpec):
             return np.full((len(actions), len(self.counts)), -1)
         pairs = zip(np.split(self.table, self.row_starts[1:]), columns, strict=True)
         return np.stack([_nearest(values, column) for values, column in pairs], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class StagedActions(FactoredActions):
+    """Each dimension has evenly spaced values, which may be too many for ``table``: it is empty."""
+
+    lows: tuple[float, ...] = ()
+    highs: tuple[float, ...] = ()
+    is_whole: tuple[bool, ...] = ()
+    is_amount: tuple[bool, ...] = ()  # neighbouring values are alike
+
+    def to_dict(self) -> dict[str, Any]:
+        names = "lows", "highs", "is_whole", "is_amount"
+        return super().to_dict() | {name: list(getattr(self, name)) for name in names}
+
+    @cached_property
+    def stages(self) -> Stages:
+        return Stages(self.counts, self.is_amount)
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """The lowest values, the highest and the steps between two, ``[3, D]``."""
+        lows, highs = np.array([self.lows, self.highs], float)
+        return np.stack([lows, highs, (highs - lows) / np.maximum(np.array(self.counts) - 1, 1)])
+
+    def listed(self) -> ActionSpec:
+        return ActionSpec(
+            self.values(np.indices(self.counts).reshape(self.dimensions, -1).T), self.form
+        )
+
+    def factored(self) -> ActionSpec:
+        if self.dimensions == 1:
+            return self.listed()
+        rows = self._flat_values(np.arange(max(self.counts))[:, None]).T
+        choices = [row[:count] for row, count in zip(rows, self.counts, strict=True)]
+        return FactoredActions.of(choices, self.shape, self.table.dtype, self.form)
+
+    def values(self, indices: np.ndarray) -> np.ndarray:
+        values = self._flat_values(indices).astype(self.table.dtype)
+        return values.reshape((*indices.shape[:-1], *self.shape))
+
+    def indices(self, actions: np.ndarray) -> np.ndarray:
+        given, (lows, _, steps) = actions.reshape(len(actions), -1), self.grid
+        if given.shape[1] != self.dimensions:
+            return np.full((len(actions), self.dimensions), -1)
+        lasts = np.array(self.counts) - 1
+        nearest = ((given - lows) / np.where(steps, steps, 1)).round().clip(0, lasts).astype(int)
+        return np.where(self.is_whole & (self._flat_values(nearest) != given), -1, nearest)
+
+    def __len__(self) -> int:
+        return sum(self.counts)
+
+    def _flat_values(self, indices: np.ndarray) -> np.ndarray:
+        lows, highs, steps = self.grid
+        values = np.where(indices + 1 < self.counts, lows + indices * steps, highs)
+        return np.where(self.is_whole, np.trunc(values), values)
 
 
 def _nearest(values: np.ndarray, column: np.ndarray) -> np.ndarray:

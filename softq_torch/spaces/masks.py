@@ -28,7 +28,7 @@ def allowed(given: Any, actions: ActionSpec, by_dimension: bool = False) -> np.n
     splits = len(values) == sum(sizes)
     if actions.index_shape and not (splits and _may_be_split(given, sizes, by_dimension)):
         raise BadValueError(
-            f"an action mask of {len(values)} entries, where a factored head takes one for each "
+            f"an action mask of {len(values)} entries, where this head takes one for each "
             f"value of each dimension, {sum(sizes)} in all",
             f"A mask of combinations needs network.actions=joint. {_OR_OFF}",
         )
@@ -48,6 +48,10 @@ def allowed(given: Any, actions: ActionSpec, by_dimension: bool = False) -> np.n
     return first
 
 
+def fits(given: Any, actions: ActionSpec) -> bool:
+    return len(flat(given)) in (len(actions), sum(actions.sizes))
+
+
 def require_a_legal_action(masks: np.ndarray, final: np.ndarray, actions: ActionSpec) -> None:
     if not (fine := np.logical_or.reduceat(masks, actions.row_starts, 1).all(1) | final).all():
         raise BadValueError(
@@ -58,7 +62,8 @@ def require_a_legal_action(masks: np.ndarray, final: np.ndarray, actions: Action
 
 
 def _may_be_split(given: Any, sizes: list[int], by_dimension: bool) -> bool:
-    return sum(sizes) != math.prod(sizes) or by_dimension or is_nested(given)
+    is_plain = len(sizes) == 1 or sum(sizes) != math.prod(sizes)
+    return is_plain or by_dimension or is_nested(given)
 
 
 def is_nested(given: Any) -> bool:

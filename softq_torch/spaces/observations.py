@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 MASK = "action_mask"
 # Beside an observation's arrays: a memory's state before it was seen, and the state after.
 MEMORY, RECALLED = "state", "recalled"
+CHOSEN = "chosen"  # likewise: the choices of a staged action, which its later rows depend on
 Observations = dict[str, np.ndarray]
 
 _MEND = "Correct the space, or what the env returns."

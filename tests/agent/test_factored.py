@@ -128,7 +128,8 @@ def test_exploring_with_a_memory_resumes_exactly_serves_as_a_prior_and_exports(t
 @pytest.mark.parametrize(
     ("overrides", "shape", "told"),
     [
-        ("", (3, 7), "3 dimensions of 7 values, a row for each"),
+        ("", (3, 7), "3 dimensions of 7 values, chosen in 3 stages"),
+        ("behavior=directed", (3, 7), "3 dimensions of 7 values, a row for each"),
         ("env.kwargs.sizes=[4,4]", (16,), "all 16 combinations listed"),
         ("network.actions=joint", (343,), "listed"),
         ("env.kwargs.masks=joint", (343,), "listed"),
@@ -144,8 +145,10 @@ def test_the_automatic_choice_keeps_what_needs_a_list(train, capsys, overrides, 
     assert told in capsys.readouterr().out
 
 
-def test_a_box_gets_bins_and_the_run_says_so(train, capsys):
-    assert train("env.id=Pendulum-v1", "total_steps=20")[0].q_values(np.zeros(3)).shape == (9,)
+def test_a_box_gets_bins_where_it_cannot_be_staged_and_the_run_says_so(train, capsys):
+    assert train("env.id=Pendulum-v1", "target=n_step", "total_steps=20")[0].q_values(
+        np.zeros(3)
+    ).shape == (9,)
     assert "9 evenly spaced values" in capsys.readouterr().out
 
 
@@ -155,7 +158,7 @@ def test_a_box_gets_bins_and_the_run_says_so(train, capsys):
         ([DIALS, FACTORED, "env.kwargs.masks=joint"], "needs network.actions=joint"),
         ([DIALS, FACTORED, "learner=online"], "learner=online needs a list"),
         ([*toy("Spaces", actions="huge"), "network.actions=joint"], "the limit is 4,096"),
-        (toy("Spaces", actions="unbounded"), "Give the Box the bounds"),
+        (toy("Spaces", actions="unbounded"), "BoundActions,low:0"),
         (toy("Spaces", actions="too_wide"), "1,048,576"),
         ([*toy("Spaces", actions="wide"), "learner.batch_size=1e5"], "Lower learner.batch_size"),
     ],

@@ -113,7 +113,7 @@ class NativeEnvs(Envs):
         if _sizes(theirs) != _sizes(self.observations):
             raise self._refusal("has other observations in that form")
         actions = actions_of(vector.single_action_space, self.recipe.action_bins, self.recipe.id)
-        if actions.sizes != self.actions.sizes:
+        if actions.numbered_like(self.actions).sizes != self.actions.sizes:
             raise self._refusal("has other actions in that form")
 
     def _make(self) -> Any:

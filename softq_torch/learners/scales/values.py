@@ -73,7 +73,8 @@ class ValueScales:
         """Take in the agent's Q in some recent states. The scales slow down as learning does."""
         sizes, agent, pace = self.sizes, self._agent, 1 - progress
         if self._temperature:
-            self._temperature.adapt(q, agent.tau, log_prior, progress)
+            prior = None if log_prior is None else agent.rows.coarse(log_prior)
+            self._temperature.adapt(agent.rows.coarse(q), agent.tau, prior, progress)
         best = (q if log_prior is None else q.masked_fill(log_prior.isneginf(), -math.inf)).amax(-1)
         values = best.reshape(-1, agent.rows.count).sum(1).cpu().double().numpy()
         if sizes.reward and len(values := np.sort(values[np.isfinite(values)])):
@@ -99,6 +100,7 @@ class ValueScales:
     def state_dict(self) -> dict[str, Any]:
         return {
             "sizes": asdict(self.sizes),
+            "fineness": self._map.fineness.item(),
             "relative_tau": self._temperature and self._temperature.relative,
         }
 
@@ -107,6 +109,7 @@ class ValueScales:
         self.sizes, self.constant = Sizes(**state["sizes"]), self._map.reward_constant.item()
         if self._temperature:
             self._temperature.relative = state["relative_tau"]
+        self._map.fineness.fill_(state.get("fineness", 1.0))
 
     def _centre(self, sample: RewardSample, length: float, pace: float) -> None:
         self._map.duration.fill_(1 / max(1 - self._gamma + 2 * self._gamma / (length + 1), 1e-4))
@@ -120,6 +123,7 @@ class ValueScales:
         gains = np.clip(self._wanted_gains(), 0.9 * gains, 1.1 * gains)
         steps = _RATE * (np.array(self._wanted_steepness()) - steepness)
         steepness = steepness + pace * steps.clip(-2 * _LARGEST_STEP, 2 * _LARGEST_STEP)
+        self._map.fineness.fill_(min(gains[ADVANTAGES] / self.sizes.reward, 1))
         rows = 1 if self._agent.head.has_values else self._agent.rows.count
         self._map.move(gains.tolist(), steepness.tolist(), median, _RATE * pace, rows)
 
