@@ -26,6 +26,8 @@ env:
   wrappers: []  # Wrapper classes, innermost first: a dotted name, or a _target_ with arguments.
   max_episode_steps: null  # A step limit, in place of the env's own.
   action_bins: null  # Evenly spaced values for each dimension of a Box action. null is every whole number, or 1,331 amounts.
+  max_rows: null  # The longest that a Sequence or a Graph's nodes can be. null is the number of actions where they number the rows, and else a guess from the first steps.
+  max_edges: null  # The most edges that a Graph can have. null is a guess from the first steps.
   frame_stack: 1  # How many recent frames make an observation. Replay stores each frame once.
   clip_rewards: false  # Learn from rewards clipped to ±1. Logged returns stay raw.
   action_mask: auto  # Where legal actions are marked: obs.KEY, info.KEY, method.NAME, or off.
@@ -42,7 +44,7 @@ network:
   gate_inputs: true  # With a replay and 16 inputs or more, turn down those that do not help while the targets are mostly noise.
   memory: false  # Also read traces of the episode's earlier observations and actions.
   actions: auto  # joint lists all combinations of an action's dimensions, and staged chooses one after another, from coarse to fine.
-  read_as: auto  # Read a Box as a vector, an image or categories. For a Dict, also {board: image}.
+  read_as: auto  # Read a Box as a vector, an image, categories or a set of things. For a Dict, also {board: image}.
 
 dataset: null  # Logged steps to learn from, or to fill the replay with: .csv, .parquet, .hdf5, .npz or Minari.
 init_from: null  # A run's folder or a checkpoint, whose network, weights and scales a new run starts from.
@@ -61,6 +63,7 @@ eval:
   max_episode_steps: 10_000  # Where an episode is stopped if the env has no step limit.
   video: false  # Put an episode in TensorBoard at each evaluation.
   env_kwargs: {}  # Laid over env.kwargs in evaluation: a test split, a harder level.
+  held_out: 0.2  # With a log and no env, the share of its episodes that is kept for estimating the policy's return.
   stop_at_return: null  # The run finishes at the first evaluation whose mean reaches this.
 
 checkpoint:

@@ -8,15 +8,17 @@ from softq_torch.errors import UserError
 if TYPE_CHECKING:
     from softq_torch.launch.python_api import fit
     from softq_torch.policies.composing import compose
+    from softq_torch.policies.estimating import estimate
     from softq_torch.policies.policy import Policy
     from softq_torch.runs.checkpoints import load
 
 __version__ = "0.1.0"
-__all__ = ["Policy", "UserError", "compose", "fit", "load"]
+__all__ = ["Policy", "UserError", "compose", "estimate", "fit", "load"]
 
 # Imported on first use, so that softq_torch.losses costs no more than torch does.
 _HOMES = {
     "compose": "policies.composing",
+    "estimate": "policies.estimating",
     "fit": "launch.python_api",
     "load": "runs.checkpoints",
     "Policy": "policies.policy",

@@ -21,8 +21,10 @@ from softq_torch.launch.devices import choose_device, using_threads
 from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.logs.npz import write_npz
 from softq_torch.logs.recording import record
+from softq_torch.logs.worth import sentences
+from softq_torch.policies.estimating import estimate
 from softq_torch.policies.policy import restore_agent
-from softq_torch.runs.checkpoints import read_checkpoint
+from softq_torch.runs.checkpoints import load, read_checkpoint
 from softq_torch.runs.randomness import derive_seed
 from softq_torch.runs.video import film_episode
 from softq_torch.support.ranges import Count, Fraction, Natural
@@ -51,6 +53,8 @@ class EvaluateArguments(Arguments):
         default={}, alias="env.kwargs"
     )
     """Laid over the run's, as in 'env.kwargs={goal: left}'."""
+    dataset: str | None = None
+    """Estimate the return from this log, with no env."""
     video: OutputPath | None = None
     """Film one more episode, as .gif or .mp4."""
     record: OutputPath | None = None
@@ -62,6 +66,17 @@ class EvaluateArguments(Arguments):
 def evaluate(arguments: EvaluateArguments) -> None:
     require_suffix("video", arguments.video, ".gif", ".mp4")
     require_suffix("record", arguments.record, ".npz")
+    if arguments.dataset:
+        with using_threads(1):
+            policy = load(arguments.run, str(choose_device(arguments.device)))
+            greedy = (
+                policy._origin["config"]["eval"]["greedy"]
+                if arguments.greedy is None
+                else arguments.greedy
+            )
+            found = estimate(policy, arguments.dataset, greedy=greedy)
+        print(json.dumps(found), *sentences(found), sep="\n")
+        return
     checkpoint = read_checkpoint(arguments.run)
     values = checkpoint["config"]
     values["eval"] |= arguments.model_dump(
@@ -79,7 +94,7 @@ def evaluate(arguments: EvaluateArguments) -> None:
     config = validate_section(Config, values)
     recipe = build_recipe(config)
     if recipe is None:
-        raise UserError(f"run={arguments.run} learned with no env. Name one with env.id=.")
+        raise UserError(f"run={arguments.run} learned with no env. Give env.id= or dataset=.")
     agent = restore_agent(checkpoint["policy"]).to(choose_device(arguments.device))
     seed = derive_seed(arguments.seed, "evaluate command")
 

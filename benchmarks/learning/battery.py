@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from benchmarks import release
 from benchmarks.learning import applied_envs as applied
+from benchmarks.learning import job_shop as shop
 from benchmarks.learning import records
 
 NOW, RULE = "now", "rule"
@@ -34,6 +35,7 @@ class Task(NamedTuple):
 
 
 _HARD, _APPLIED = "benchmarks.learning.hard_envs:", "benchmarks.learning.applied_envs:"
+_SHOP = "benchmarks.learning.job_shop:"
 _GYM, _OR = "popgym:popgym-", "or_gymnasium:"
 _SPARSE, _MEMORY, _MINATAR = "experiment=sparse", "experiment=memory", "experiment=minatar"
 _FEW, _STOCK = "experiment=few_steps", "gym_invmgmt:GymInvMgmt/"
@@ -58,10 +60,12 @@ TASKS = {
                  rule=applied.fill_to_the_mark, screens=True),
     "Newsvendor": Task("applied", f"{_OR}Newsvendor-v0", 500_000, episodes=1000,
                        rule=applied.order_up_to, screens=True),
-    "Knapsack": Task("applied", f"{_APPLIED}FreshKnapsack-v0", 200_000,
+    "Knapsack": Task("applied", f"{_APPLIED}FreshKnapsack-v0", 300_000, 1513,
                      rule=applied.densest_item, held_out=True),
-    "Tour": Task("applied", f"{_APPLIED}Tour-v0", 200_000,
-                 rule=applied.nearest_city, screens=True, held_out=True),
+    "Tour": Task("applied", f"{_APPLIED}Tour-v0", 500_000, -3.95, 1000, rule=applied.nearest_city),
+    "Job shop ft06": Task("applied", f"{_SHOP}ft06-v0", 300_000, episodes=1, rule=shop.best_rule),
+    "Job shop la01": Task("applied", f"{_SHOP}la01-v0", 300_000, episodes=1, rule=shop.best_rule,
+                          held_out=True),
     "Blackjack": Task("applied", "Blackjack-v1", 200_000, episodes=20_000,
                       rule=applied.basic_strategy, screens=True, held_out=True),
     "One input of 80": Task("applied", f"{_HARD}NoisyTable-v0", 100_000, 9, screens=True),

@@ -4,7 +4,7 @@ defaults:
   - override /prior: cloned
 learner:
   _target_: softq_torch.learners.OfflineLearner
-  support_threshold: 0.3  # prior=cloned rules out actions under this share of its likeliest one's chance.
+  support_threshold: auto  # prior=cloned rules out actions under this share of its likeliest one's chance. auto is 20 over the log's steps, from 0.002 to 0.3.
   batch_size: 16  # Sequences in an update.
   sequence_length: 16  # Steps in a sequence, and so the longest trace.
   optimizer: muon  # muon takes the hidden layers' matrices, and leaves the rest to Adam.
@@ -18,8 +18,8 @@ learner:
   loss_terms: []  # Functions whose results are added to the loss: a dotted name, or a _target_ with arguments.
 total_steps: 1_000_000  # Sampled transitions.
 auto_tau:
-  min: 2.0  # Far above the online bounds: no new experience corrects a wrong value.
-  max: 2.0  # Equal bounds hold tau at this multiple of the typical reward.
+  min: 0.01  # With a log alone, tau follows the TD error between these multiples of the typical reward.
+  max: 10.0  # Far above the online bound: no new experience corrects a wrong value.
 env:
   id: null  # Give one to evaluate the policy.
 eval:

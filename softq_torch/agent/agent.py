@@ -87,7 +87,10 @@ class Agent(SoftQ):
     def ungated_features(self, observations: Arrays) -> Features:
         if not self.memory:
             return self.inputs(observations)
-        return self.memory.readout(self.recall(observations)[RECALLED][:, : self.memory.size])
+        traces = self.memory.readout(self.recall(observations)[RECALLED][:, : self.memory.size])
+        if not self.observations.groups():
+            return traces
+        return {**cast(dict[str, Tensor], self.inputs(observations)), RECALLED: traces}
 
     def estimate(self, observations: Arrays, bfloat16: bool = False) -> Estimates:
         observations, scale = self.recall(observations), self.output_map
@@ -98,7 +101,7 @@ class Agent(SoftQ):
             q = advantages + self.rows.share_out(scale.offset)
             return Estimates(q, log_prior, advantages, slopes, None)
         if self.value_network is None:
-            of_states = outputs[:, self.rows.width :]
+            of_states = outputs[:, self.rows.width - self._width :]
         else:
             of_states = _run(self.value_network, features, bfloat16)
         values, value_slopes = scale(of_states[:, :1] - scale.centre, VALUES)
@@ -187,7 +190,7 @@ class Agent(SoftQ):
         return self._in_reward_units(rows, *self._priors(observations, features))
 
     def _checked(self, outputs: Tensor) -> Tensor:
-        if outputs.shape[1:] != (self._width,):
+        if not self.observations.numbered and outputs.shape[1:] != (self._width,):
             raise UserError(
                 f"network._target_={self.blueprint['network']['_target_']} returned shape "
                 f"{list(outputs.shape)}. It must return [N, num_outputs], here [N, {self._width}]."

@@ -7,10 +7,20 @@ import torch
 from torch import Tensor, nn
 
 from softq_torch.agent.heads import policy_logits
-from softq_torch.networks.staged_rows import rows_for
+from softq_torch.networks.rows import DimensionRows, Rows
+from softq_torch.networks.staged_rows import StagedRows
+from softq_torch.networks.thing_rows import ThingRows
 from softq_torch.priors.traced import TracedPrior
-from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.actions import ActionSpec, StagedActions
 from softq_torch.spaces.observations import CHOSEN, MEMORY, RECALLED, ObservationSpec
+
+
+def rows_for(actions: ActionSpec, observations: ObservationSpec) -> Rows:
+    if observations.numbered:
+        return ThingRows(actions, observations)
+    if isinstance(actions, StagedActions):
+        return StagedRows(actions)
+    return DimensionRows(actions) if actions.index_shape else Rows(actions)
 
 
 class SoftQ(nn.Module):
@@ -28,7 +38,7 @@ class SoftQ(nn.Module):
         self.observations = ObservationSpec.from_dict(blueprint["observations"])
         self.actions = ActionSpec.from_dict(blueprint["actions"])
         self.num_actions = len(self.actions)
-        self.rows = rows_for(self.actions)
+        self.rows = rows_for(self.actions, self.observations)
 
     @property
     def device(self) -> torch.device:

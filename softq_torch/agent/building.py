@@ -7,25 +7,25 @@ actions; and the keys of ``FORM``.
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
 
 from softq_torch.agent.agent import Agent
-from softq_torch.agent.base import SoftQ
+from softq_torch.agent.base import SoftQ, rows_for
 from softq_torch.agent.composite import Composite
-from softq_torch.agent.heads import StagedHead, choose_head
+from softq_torch.agent.heads import SoftHead, choose_head
 from softq_torch.agent.memory import ENCODED_WIDTH, Memory
 from softq_torch.agent.output_map import OutputMap
 from softq_torch.agent.settings import split
 from softq_torch.errors import UserError
-from softq_torch.networks.inputs import Inputs, InputShape, shapes_of
+from softq_torch.networks.inputs import Inputs, InputShape, Shape, shapes_of
 from softq_torch.networks.lookup import Lookup
-from softq_torch.networks.staged_rows import rows_for
+from softq_torch.networks.things import ThingsNetwork
 from softq_torch.priors.basic import Prior
 from softq_torch.spaces.actions import ActionSpec, StagedActions
-from softq_torch.spaces.observations import ObservationSpec
+from softq_torch.spaces.observations import RECALLED, ObservationSpec
 from softq_torch.support.components import construct, locate
 
 # What a new agent's weights mean. A stored agent has the form that it was trained in.
@@ -51,7 +51,10 @@ def build_agent(blueprint: Mapping[str, Any]) -> Agent:
     shape, memory = inputs.shape, None
     if settings.memory:
         memory = _memory(spec, shape, observations, actions)
-        shape, spec = (memory.size,), _AFTER_AN_ENCODER if memory.encoder else spec
+        if observations.groups():  # each row is still read as it is now
+            shape = {**cast(Mapping[str, Shape], shape), RECALLED: (memory.size,)}
+        else:
+            shape, spec = (memory.size,), _AFTER_AN_ENCODER if memory.encoder else spec
     make_network = partial(_network, spec, shape, observations)
 
     # Codes have no scale to turn down, and tiles and users' networks may rely on theirs.
@@ -60,9 +63,14 @@ def build_agent(blueprint: Mapping[str, Any]) -> Agent:
     is_gated = settings.gate_inputs and settings.normalize_observations and suits_gates
 
     head = choose_head(settings.head, observations.has_image)
+    if observations.groups() and head.has_values:  # a mean would count the missing rows
+        head = SoftHead("shared" if settings.head == "auto" else head.name, refunds_kl=False)
     if isinstance(actions, StagedActions):
-        head = StagedHead(head.name, blueprint["refunds_kl"])
-    rows, of_states = rows_for(actions), head.has_values * (1 + blueprint["predicts_durations"])
+        head = SoftHead(head.name, blueprint["refunds_kl"])
+    rows, of_states = (
+        rows_for(actions, observations),
+        head.has_values * (1 + blueprint["predicts_durations"]),
+    )
     network = rows.network(make_network, 0 if head.has_value_network else of_states)
     value_network = make_network(of_states) if head.has_value_network else None
     offers = {"network": network, "make_network": make_network, "make_agent": build_q_function}
@@ -83,8 +91,15 @@ def build_agent(blueprint: Mapping[str, Any]) -> Agent:
 
 
 def _network(
-    spec: Mapping[str, Any], shape: InputShape, observations: ObservationSpec, num_outputs: int
+    spec: Mapping[str, Any],
+    shape: InputShape,
+    observations: ObservationSpec,
+    num_outputs: int,
+    per_row: bool = False,
 ) -> nn.Module:
+    if observations.groups():
+        assert isinstance(shape, Mapping)
+        return ThingsNetwork(shape, observations, num_outputs, spec.get("hidden_sizes"), per_row)
     offers = {"input_shape": shape, "observations": observations, "num_outputs": num_outputs}
     return construct(spec, nn.Module, "network", **offers)
 
@@ -106,4 +121,8 @@ def _memory(
         )
     if 0 < (width := _plain_width(spec, shape)) <= ENCODED_WIDTH:
         return Memory(None, width, actions)
-    return Memory(_network(spec, shape, observations, ENCODED_WIDTH), ENCODED_WIDTH, actions)
+    return Memory(
+        _network(spec, shape, observations, ENCODED_WIDTH),
+        ENCODED_WIDTH,
+        actions if not observations.numbered else None,
+    )

@@ -61,10 +61,10 @@ class SharedHead(Head):
         return Baseline(linear.mean(-1, keepdim=True))
 
 
-class StagedHead(SeparateHead):
-    """Each stage's row has its own baseline, so that V is the same along any choices.
+class SoftHead(SeparateHead):
+    """The separate head's baseline, with one network or two. V is the same along any stages.
 
-    Where the targets give the KL back, that is the row's mean under its policy, and V Q's mean.
+    With ``refunds_kl`` the baseline is the row's mean under its policy, and V Q's mean.
     """
 
     def __init__(self, name: str, refunds_kl: bool) -> None:

@@ -26,14 +26,14 @@ class Memory(nn.Module):
     Args:
         encoder: Gives ``width`` features, or is ``None`` if the inputs are those.
         width: The number of features.
-        actions: What the agent chooses among.
+        actions: What the agent chooses among, or ``None`` if their numbers mean nothing later.
     """
 
     transition: Tensor
     writes: Tensor
     action_codes: Tensor | None
 
-    def __init__(self, encoder: nn.Module | None, width: int, actions: ActionSpec) -> None:
+    def __init__(self, encoder: nn.Module | None, width: int, actions: ActionSpec | None) -> None:
         super().__init__()
         self.encoder = encoder
         keeps = [0.0] * _LATEST + [1 - 1 / scale for scale in _TIME_SCALES] + [1.0]
@@ -44,7 +44,14 @@ class Memory(nn.Module):
         self.register_buffer("transition", transition, persistent=False)
         self.register_buffer("writes", writes, persistent=False)
         self.register_buffer("action_codes", _action_codes(actions), persistent=False)
-        codes = actions.dimensions if self.action_codes is None else self.action_codes.shape[1]
+        codes = (
+            self.action_codes.shape[1]
+            if self.action_codes is not None
+            else actions.dimensions
+            if actions
+            else 0
+        )
+        self._codes = codes
         self.size = len(keeps) * (width + codes)
         self.readout = VectorInput(Leaf((), "vector", (self.size,), "float32"), tails=True)
 
@@ -60,7 +67,9 @@ class Memory(nn.Module):
             features = nn.functional.layer_norm(self.encoder(features), (ENCODED_WIDTH,))
         assert isinstance(features, Tensor)
         numbers = previous[:, 0].long()
-        codes = previous if self.action_codes is None else self.action_codes[numbers]
+        codes = (
+            previous[:, : self._codes] if self.action_codes is None else self.action_codes[numbers]
+        )
         values = torch.cat([features, codes], 1)
         goes_on, slots = numbers.clamp_max(1), len(self.transition)
         written = self.writes[goes_on][:, :, None] * values[:, None]
@@ -74,14 +83,14 @@ class Memory(nn.Module):
         return torch.cat(states).flatten(1)
 
 
-def _action_codes(actions: ActionSpec) -> Tensor | None:
+def _action_codes(actions: ActionSpec | None) -> Tensor | None:
     """Return a row for no action and one for each action: one-hot, or else its binary digits.
 
     Each of several dimensions gets its number alone, or the state would be very wide.
     """
-    count = len(actions)
-    if actions.index_shape:
+    if actions is None or actions.index_shape:
         return None
+    count = len(actions)
     if count <= _MOST_ONE_HOT:
         return _constant(np.eye(count + 1, count, -1))
     digits = 2 ** np.arange(math.ceil(math.log2(count + 1)))

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from softq_torch.support.components import locate, parameter_names
 
-Reading = Literal["auto", "vector", "image", "categories"]
+Reading = Literal["auto", "vector", "image", "categories", "set"]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A temperature that follows a target KL."""
+"""Temperatures that follow a target KL, or a log's evidence."""
 
 import math
 
@@ -8,6 +8,7 @@ from softq_torch.losses.soft import soft_maximum
 
 # The change of log τ for each unit by which the KL's share misses its target.
 _RATE = 0.15
+_STEPS_FOR_ONE_ERROR = 10_000  # in a log of this size, τ is the typical TD error
 
 
 class AutoTemperature:
@@ -21,8 +22,30 @@ class AutoTemperature:
         self._target, self._low, self._high = target_kl, low, high
         self.relative = high  # τ as a multiple of the typical reward
 
-    def adapt(self, q: Tensor, tau: Tensor, log_prior: Tensor | None, progress: float) -> None:
+    def adapt(
+        self, q: Tensor, tau: Tensor, log_prior: Tensor | None, error: float, progress: float
+    ) -> None:
+        """``error`` is the typical TD error, as a multiple of the typical reward."""
         greedy, soft = (soft_maximum(q, t, log_prior).kl.mean().item() for t in (0.0, tau))
         miss = min(soft / max(greedy, 1e-6), 1) - self._target
         high = self._high + (self._low - self._high) * progress
         self.relative = min(max(self.relative * math.exp(_RATE * miss), self._low), high)
+
+
+class EvidenceTemperature(AutoTemperature):
+    """With a log alone, τ follows Q's own error, which more steps make smaller.
+
+    An action then wins over the logger's only by a gain that is large beside that error, and the
+    rarer the action was, the larger.
+    """
+
+    def __init__(self, steps: int, low: float, high: float) -> None:
+        super().__init__(0.0, low, high)
+        # Less than a mean's error would fall, since a longer log also has more states to learn.
+        self._errors = (_STEPS_FOR_ONE_ERROR / steps) ** 0.25
+
+    def adapt(
+        self, q: Tensor, tau: Tensor, log_prior: Tensor | None, error: float, progress: float
+    ) -> None:
+        wanted = min(max(self._errors * error, self._low), self._high)
+        self.relative *= (wanted / self.relative) ** _RATE

@@ -42,10 +42,14 @@ class Explorer(LearnerHook):
     ) -> None:
         self._agent, self._bonus, self._exploring, self._length = agent, bonus, exploring, length
         self.notes = dict(bonus.notes)
-        is_free = isinstance(agent.prior, UniformPrior) and agent.rows.real is None
+        is_free = (
+            isinstance(agent.prior, UniformPrior)
+            and agent.rows.real is None
+            and not agent.observations.numbered
+        )
         if agent.observations.mask_source or not is_free:
             self.notes[_ALLOWED] = agent.rows.shape, "bool"
-        self._network = agent.make_network(agent.num_actions + 1).to(agent.device)
+        self._network = agent.rows.network(agent.make_network, 1).to(agent.device)
         self._optimizer = Optimizer(self._network, _MAX_GRAD_NORM, muon=True)
         self._act = Program(self._preferences, mode, "exploring")
         self._learn = Program(self._step, mode, "the explorer's update")
@@ -126,7 +130,7 @@ class Explorer(LearnerHook):
     def _preferences(self, *tensors: Tensor) -> list[Tensor]:
         observations = dict(zip(self._names, tensors, strict=True))
         outputs = self._network(self._agent.ungated_features(observations))
-        preferences = self._agent.rows.arrange(outputs[:, :-1] * _ADVANTAGE_GAIN)
+        preferences = self._agent.rows.read(self._network, outputs, observations) * _ADVANTAGE_GAIN
         return [preferences, self._agent.inputs.entries(observations)]
 
     def _step(
@@ -137,7 +141,7 @@ class Explorer(LearnerHook):
             observations = self._agent.recall(batch.observations, self._length + 1)
             features = self._agent.ungated_features(observations)
         outputs, log_prior = self._network(features), None
-        advantages = rows.arrange(outputs[:, :-1] * _ADVANTAGE_GAIN)
+        advantages = rows.read(self._network, outputs, observations) * _ADVANTAGE_GAIN
         values = rows.share_out(outputs[:, -1:] * _VALUE_GAIN)
         q = values + advantages - advantages.mean(-1, keepdim=True)
         q, steps = q.view(self._length + 1, -1, *rows.shape), batch.steps._replace(rewards=rewards)

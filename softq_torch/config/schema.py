@@ -7,9 +7,10 @@ that keeps the behaviour from before it.
 import re
 from typing import Annotated, Any, Literal, Self
 
-from annotated_types import Ge
+from annotated_types import Ge, Le
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from softq_torch.spaces.lists import MOST_ROWS
 from softq_torch.support.ranges import Count, Fraction, Natural, NonNegative, Number, Positive, Rate
 
 GROUPS = "target", "prior", "behavior", "network", "learner"
@@ -53,6 +54,8 @@ class Env(Section):
     wrappers: list[str | dict[str, Any]]
     max_episode_steps: Count | None
     action_bins: Annotated[int, Ge(2)] | None
+    max_rows: Annotated[Count, Le(MOST_ROWS)] | None = None
+    max_edges: Annotated[Count, Le(MOST_ROWS)] | None = None
     frame_stack: Count
     clip_rewards: bool
     action_mask: str = "auto"
@@ -103,6 +106,7 @@ class Eval(Section):
     video: bool
     env_kwargs: dict[str, Any] = {}
     stop_at_return: Number | None = None
+    held_out: Annotated[Fraction, Le(0.5)] = 0.0
 
     @model_validator(mode="after")
     def _evaluates_if_needed(self) -> Self:

@@ -29,6 +29,8 @@ class EnvRecipe:
     wrappers: Sequence[Mapping[str, Any] | str] = ()
     max_episode_steps: int | None = None
     action_bins: int | None = None
+    max_rows: int | None = None
+    max_edges: int | None = None
     frame_stack: int = 1
     clip_rewards: bool = False
     action_mask: str = "auto"

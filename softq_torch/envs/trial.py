@@ -14,6 +14,7 @@ from softq_torch.envs.foreign import NEW_API, explain_old_api, is_stock, layers_
 from softq_torch.envs.identity import name_of_made
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.spaces_watch import ActionSpaceWatch
+from softq_torch.envs.things import shortest_list, with_room
 from softq_torch.errors import BadValueError, UserError
 from softq_torch.spaces.action_spaces import actions_of
 from softq_torch.spaces.actions import ActionSpec
@@ -43,6 +44,7 @@ class Inspection(NamedTuple):
 @dataclass
 class Play:
     seen: list[Any] = field(default_factory=list)
+    legal: list[np.ndarray] = field(default_factory=list)
     checksum: int = 0
     place: masks.Place | None = None
     latest_mask: Any = None
@@ -63,13 +65,17 @@ def try_out(env: gym.Env, base: gym.Env, recipe: EnvRecipe, seed: int) -> Inspec
     actions = first.actions or actions
     try:
         seen = first.seen
-        leaves = tuple(with_codes(_wide_enough(leaf, seen), env, seen) for leaf in spec.leaves)
+        leaves = tuple(
+            leaf if leaf.holds else with_codes(_wide_enough(leaf, seen), env, seen)
+            for leaf in spec.leaves
+        )
+        spec = with_room(replace(spec, leaves=leaves), actions, recipe, seen, first.legal)
     except BadValueError as error:
         raise error.located(recipe.id, f"step {len(first.seen) - 1}") from None
     if first.place and first.latest_mask is not None:
         masks.warn_if_ambiguous(first.place, first.latest_mask, actions)
     source, mask_name = first.place or (None, spec.mask_name)
-    spec = replace(spec, leaves=leaves, mask_source=source, mask_name=mask_name)
+    spec = replace(spec, mask_source=source, mask_name=mask_name)
     stock, replays, keeps_state = all(map(is_stock, layers_of(env))), True, False
     if not stock and recipe.only is None:
         held = fingerprints.of_attributes(env)
@@ -138,6 +144,11 @@ def _calls(
                     f"env.action_mask={recipe.action_mask}: {recipe.id} has nothing in "
                     f"{masks.describe(place)}. Check the name, or use auto."
                 )
+            played.legal.append(legal)
+            if not len(legal) and (
+                rows := shortest_list(env.observation_space, played.seen[-1], actions)
+            ):
+                legal = np.arange(len(actions)) < rows  # in case the actions number them
             action = actions.at(actions.draw(rng, legal[None])[0][0])
             yield
             observation, reward, terminated, truncated, info = env.step(action)

@@ -1,8 +1,10 @@
 """From a config and the env's spaces to an agent whose blueprint stands on its own."""
 
+import logging
 import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,33 +23,34 @@ from softq_torch.priors.basic import AutoPrior, Prior, in_float32
 from softq_torch.priors.checkpoint import CheckpointPrior
 from softq_torch.priors.rule import RulePrior
 from softq_torch.priors.traced import trace
+from softq_torch.replay.dataset import Dataset
+from softq_torch.runs.appraisal import episodes_to_hold_out
 from softq_torch.runs.checkpoints import read_checkpoint
+from softq_torch.runs.randomness import derive_seed
 from softq_torch.spaces.actions import ActionSpec, StagedActions
 from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.capacity import require_memory
 from softq_torch.support.components import construct, locate
+
+log = logging.getLogger(__name__)
 
 Placement = Callable[[Agent], torch.device]
 
 # The weights, their average, their gradient in three forms, Adam's moments and a target network.
 _COPIES_OF_WEIGHTS = 8
 _UNIFORM = {"_target_": "softq_torch.policies.UniformPrior"}
+_BYTES_OF_A_ROW = 4096  # of a table, in the default network's layers
 _COPIES_OF_Q = 16  # on the way to the loss and back
 
 
 def new_agent(
-    config: Config, specs: Specs, place: Placement, support: list[int] | None = None
+    config: Config, specs: Specs, place: Placement, dataset: Dataset | None = None
 ) -> Agent:
-    """``support`` lists the only actions that the agent may take."""
+    """``dataset`` is a log that is all that the agent learns from."""
+    support = dataset.logged_actions(specs[1]) if dataset else None
     prior, weights = _prior(config.prior, specs)
     network = config.network
-    # A user's network was written for these shapes, and one who names layers wants convolutions.
-    keep_shapes = not _is_ours(network) or bool(network.get("layers"))
-    if network["_target_"].endswith(".TileCoding"):  # tiles lie over amounts
-        keep_shapes |= any(leaf.is_board for leaf in specs[0].leaves)
-    observations = read_as(specs[0], split(network)[0].read_as, keep_shapes)
-    if _is_ours(network):
-        observations = with_backgrounds(observations)
+    observations = reading_of(config, specs)
     blueprint: dict[str, Any] = {
         "observations": observations.to_dict(),
         "actions": specs[1].to_dict(),
@@ -56,19 +59,57 @@ def new_agent(
         "support": support if support and len(support) < len(specs[1]) else None,
         **FORM,
     }
+    if dataset:
+        share = 0 if config.env.id else config.eval.held_out
+        held_out = episodes_to_hold_out(
+            dataset.episode_count, share, derive_seed(config.seed, "held out")
+        )
+        blueprint["log"] = {"fingerprint": dataset.fingerprint(), "held_out": held_out}
     if isinstance(specs[1], StagedActions):
         blueprint["refunds_kl"] = refunds_kl(config)
     start = _stored_policy("init_from", config.init_from, specs) if config.init_from else None
     if start:
-        blueprint["observations"]["leaves"] = _read_as_before(specs[0], start["blueprint"])
+        blueprint["observations"] |= _read_as_before(specs[0], start["blueprint"])
         blueprint |= {name: start["blueprint"][name] for name in FORM} | {"inherits_scales": True}
-    _require_room_for_a_batch(config, specs[1])
+    _require_room_for_a_batch(config, observations, specs[1])
     agent = sized_agent(blueprint, place)
     if isinstance(agent.prior, CheckpointPrior):
         agent.prior.agent.load_state_dict(weights)
     if start:
         agent.inherit(start["weights"])
     return agent
+
+
+def reading_of(config: Config, specs: Specs) -> ObservationSpec:
+    """Return the observation's parts as a new agent reads them."""
+    network, (spec, actions) = config.network, specs
+    # A user's network was written for these shapes, and one who names layers wants convolutions.
+    keep_shapes = not _is_ours(network) or bool(network.get("layers"))
+    if network["_target_"].endswith(".TileCoding"):  # tiles lie over amounts
+        keep_shapes |= any(leaf.is_board for leaf in spec.leaves)
+    finds_sets = reads_things(config) and not keep_shapes
+    spec = read_as(spec, split(network)[0].read_as, keep_shapes, actions, finds_sets)
+    if spec.groups() and not reads_things(config):
+        raise UserError("A set of things needs network=auto, and learner=replay or offline.")
+    return with_backgrounds(spec) if _is_ours(network) else spec
+
+
+def reads_things(config: Config) -> bool:
+    return (
+        config.network["_target_"].endswith(".networks.ConvNet") and "batch_size" in config.learner
+    )
+
+
+def readable(config: Config, spec: ObservationSpec) -> ObservationSpec:
+    """Leave out the lists beside other parts, if this run's network cannot read them."""
+    others = tuple(leaf for leaf in spec.leaves if not leaf.holds)
+    if config.init_from:
+        stored = _stored_policy("init_from", config.init_from)["blueprint"]["observations"]
+        return spec.with_lists_of(ObservationSpec.from_dict(stored), any_length=True)
+    if reads_things(config) or len(others) in (0, len(spec.leaves)):
+        return spec
+    log.warning(f"{', '.join(spec.groups())} is left out: only network=auto reads a list.")
+    return replace(spec, leaves=others, numbered=None)
 
 
 def refunds_kl(config: Config) -> bool:
@@ -107,7 +148,11 @@ def sized_agent(blueprint: Mapping[str, Any], place: Placement) -> Agent:
     return agent.to(place(agent))
 
 
-def require_same_spaces(blueprint: Mapping[str, Any], specs: Specs, owner: str) -> None:
+def require_same_spaces(
+    blueprint: Mapping[str, Any], specs: Specs, owner: str, any_rows: bool = False
+) -> None:
+    """A list may always have other room. With ``any_rows``, a set may have other rows."""
+
     def summary(observations: ObservationSpec, actions: ActionSpec) -> str:
         arrays = (
             f"{leaf.name} {list(leaf.shape)}"
@@ -118,20 +163,33 @@ def require_same_spaces(blueprint: Mapping[str, Any], specs: Specs, owner: str) 
         return f"{', '.join(arrays)} and {count} actions"
 
     stored = ObservationSpec.from_dict(blueprint["observations"])
-    had = summary(stored, ActionSpec.from_dict(blueprint["actions"]))
+    shapes = {leaf.name: leaf.shape for leaf in specs[0].leaves}
+    rows = {
+        leaf.name: shapes[leaf.name][leaf.row_axis]
+        for leaf in stored.leaves
+        if (leaf.holds or (leaf.group and any_rows))
+        and len(shapes.get(leaf.name, ())) == len(leaf.shape)
+    }
+    stored, actions = stored.with_rows(rows, ActionSpec.from_dict(blueprint["actions"]))
+    had = summary(stored, actions)
     if had != summary(*specs):
         raise UserError(
             f"{owner} is for {had}, but the env has {summary(*specs)}. They must match."
         )
 
 
-def _require_room_for_a_batch(config: Config, actions: ActionSpec) -> None:
+def _require_room_for_a_batch(
+    config: Config, observations: ObservationSpec, actions: ActionSpec
+) -> None:
     states = config.learner.get("batch_size", 1) * (config.learner.get("sequence_length", 0) + 1)
     entries = len(actions.sizes) * max(actions.sizes) if actions.index_shape else len(actions)
     if isinstance(actions, StagedActions):
         entries = math.prod(actions.stages.shape)
     what = f"An update of {states:,} states with {entries:,} Q-values each"
     require_memory(4 * _COPIES_OF_Q * states * entries, what, "Lower learner.batch_size.")
+    if rows := sum(leaf.rows for leaf in observations.leaves if leaf.group):
+        what = f"An update of {states:,} states with {rows:,} rows each"
+        require_memory(_BYTES_OF_A_ROW * states * rows, what, "Lower learner.batch_size.")
 
 
 def _is_ours(network: Mapping[str, Any]) -> bool:
@@ -153,9 +211,11 @@ def _stored_policy(key: str, path: str, specs: Specs | None = None) -> dict[str,
     return policy
 
 
-def _read_as_before(spec: ObservationSpec, blueprint: Mapping[str, Any]) -> list[dict[str, Any]]:
-    pairs = zip(blueprint["observations"]["leaves"], spec.leaves, strict=True)
-    return [{**stored, "dtype": leaf.dtype} for stored, leaf in pairs]
+def _read_as_before(spec: ObservationSpec, blueprint: Mapping[str, Any]) -> dict[str, Any]:
+    before = blueprint["observations"]
+    pairs = zip(before["leaves"], spec.leaves, strict=True)
+    leaves = [{**stored, "dtype": leaf.dtype, "shape": leaf.shape} for stored, leaf in pairs]
+    return {"leaves": leaves, "numbered": before.get("numbered")}
 
 
 def _prior(spec: dict[str, Any], specs: Specs) -> tuple[dict[str, Any], dict[str, Tensor]]:

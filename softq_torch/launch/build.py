@@ -7,10 +7,11 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import torch
 
 from softq_torch.agent.agent import Agent
-from softq_torch.agent.temperature import AutoTemperature
+from softq_torch.agent.temperature import AutoTemperature, EvidenceTemperature
 from softq_torch.behaviors.basic import Behavior, Boltzmann
 from softq_torch.config.schema import Config
 from softq_torch.envs.copies.making import settled
@@ -18,7 +19,13 @@ from softq_torch.envs.inspection import Inspection, Specs, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import choose_actions, like_stored
-from softq_torch.launch.agents import new_agent, refunds_kl, require_same_spaces, sized_agent
+from softq_torch.launch.agents import (
+    new_agent,
+    readable,
+    refunds_kl,
+    require_same_spaces,
+    sized_agent,
+)
 from softq_torch.launch.data import spaces_and_data
 from softq_torch.launch.devices import choose_device, computing_on, keep_freed_memory, suits_a_gpu
 from softq_torch.launch.envs import build_collector, build_evaluator, build_recipe
@@ -27,6 +34,7 @@ from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
 from softq_torch.programs.program import debugging
 from softq_torch.replay.dataset import Dataset
+from softq_torch.runs.appraisal import Appraiser
 from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.exact_error import exact_error_monitors
 from softq_torch.runs.folder import RunFolder
@@ -62,11 +70,15 @@ def build_trainer(
     """Build everything. ``resources`` closes the envs."""
     env_name = found.name if found else config.env.id
     parts = build_parts(config, recipe, resources, checkpoint, found.specs if found else None)
+    appraiser = _set_aside(config, parts)
     learner = construct(config.learner, Learner, "learner", parts=parts)
     introduce(parts, recipe if parts.collector else None, bool(config.eval.episodes))
     evaluator, monitors = None, []
     if recipe is None or found is None:
-        log.info("There is no env.id, so the policy is not evaluated.")
+        if appraiser is None:
+            log.info(
+                "There is no env.id and no episode is set aside, so the policy is not evaluated."
+            )
     elif config.eval.episodes:
         recipe.commons.close_spares()  # one is left if nothing is collected
         evaluator = build_evaluator(config, recipe, parts.agent, found)
@@ -91,7 +103,9 @@ def build_trainer(
     checkpoints = Checkpoints(folder, config.model_dump(), kept.replay, kept.keep)
     watchers = evaluator, monitors, callback
     commons = recipe.commons if recipe else None
-    return Trainer(schedule, checkpoints, history, learner, parts.collector, *watchers, commons)
+    return Trainer(
+        schedule, checkpoints, history, learner, parts.collector, *watchers, commons, appraiser
+    )
 
 
 def build_parts(
@@ -117,13 +131,12 @@ def build_parts(
     of_env = of_env or (inspect_env(recipe).specs if recipe else None)
     if checkpoint and of_env:
         stored = ObservationSpec.from_dict(checkpoint["policy"]["blueprint"]["observations"])
-        of_env = of_env[0].in_dtypes_of(stored), of_env[1]
+        of_env = of_env[0].in_dtypes_of(stored).with_lists_of(stored), of_env[1]
+    elif of_env:
+        of_env = readable(config, of_env[0]), of_env[1]
     specs, dataset = spaces_and_data(config, of_env, read_data, number)
     if checkpoint is None:
-        support = (
-            dataset.logged_actions(specs[1]) if dataset and not learner_class.collects else None
-        )
-        agent = new_agent(config, specs, place, support)
+        agent = new_agent(config, specs, place, None if learner_class.collects else dataset)
     else:
         require_same_spaces(checkpoint["policy"]["blueprint"], specs, "The checkpoint")
         agent = sized_agent(checkpoint["policy"]["blueprint"], place)
@@ -133,6 +146,8 @@ def build_parts(
     if config.tau == "auto":
         bounds = config.auto_tau.min, config.auto_tau.max
         temperature = AutoTemperature(config.auto_tau.target_kl, *bounds)
+        if dataset and not learner_class.collects:
+            temperature = EvidenceTemperature(int(dataset.steps["valid"].sum()), *bounds)
     else:
         agent.tau.fill_(config.tau)
     offers = {
@@ -159,6 +174,18 @@ def build_parts(
         dataset=dataset,
         refunds_kl=refunds_kl(config),
     )
+
+
+def _set_aside(config: Config, parts: Parts) -> Appraiser | None:
+    """The held-out steps stay in the data as fillers, which teach nothing."""
+    held_out, data = parts.agent.blueprint.get("log", {}).get("held_out"), parts.dataset
+    if not held_out or data is None or config.env.id:
+        return None
+    count = data.episode_count
+    announce("Log", f"{len(held_out):,} of {count:,} episodes are set aside", "eval.held_out")
+    appraiser = Appraiser(data, held_out, config.eval.greedy)
+    data.steps["valid"] &= ~data.rows_of(np.isin(np.arange(count), held_out))
+    return appraiser
 
 
 def _place(config: Config, device: torch.device, agent: Agent) -> torch.device:

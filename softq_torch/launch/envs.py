@@ -97,7 +97,8 @@ def build_evaluator(
     if chosen.env_kwargs or isinstance(found, str):
         owner = found if isinstance(found, str) else "With eval.env_kwargs, the policy"
         found = inspect_env(recipe)
-        specs = found.specs[0], like_stored(found.specs[1], agent.blueprint)
-        require_same_spaces(agent.blueprint, specs, owner)
+        spec = found.specs[0].with_lists_of(agent.observations, any_length=True)
+        specs = spec, like_stored(found.specs[1], agent.blueprint)
+        require_same_spaces(agent.blueprint, specs, owner, any_rows=True)
         specs = _read_as_the_agent_does(specs[0], agent), specs[1]
     return Evaluator(recipe, found._replace(specs=specs), settings)

@@ -23,6 +23,7 @@ from softq_torch.launch.devices import using_threads
 from softq_torch.launch.envs import with_changed_copies
 from softq_torch.launch.resuming import resumed_config
 from softq_torch.launch.suited import with_suited_preset
+from softq_torch.logs.worth import sentences
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.console import printing_messages
 from softq_torch.runs.folder import RunFolder
@@ -157,6 +158,8 @@ def _tell(outcome: Outcome) -> None:
     log.info(f"View:   tensorboard --logdir {shlex.quote(str(logdir))}")
     if result["status"] == "interrupted":
         log.info(f"Resume: python -m softq_torch.train resume={shlex.quote(path)}")
+    for sentence in sentences(result["estimate"]) if result.get("estimate") else ():
+        log.info(sentence)
 
 
 def _yaml(value: Any) -> str:

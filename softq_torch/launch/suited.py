@@ -10,12 +10,14 @@ from softq_torch.config.schema import GROUPS, Config
 from softq_torch.config.validation import as_typed
 from softq_torch.envs.inspection import Inspection
 from softq_torch.launch.actions import choose_actions
+from softq_torch.launch.agents import reading_of, reads_things
 from softq_torch.networks.reading import read_as
 from softq_torch.runs.introduction import announce
 from softq_torch.spaces.actions import ActionSpec
 
 _REASONS = {
     "control": "the actions have several dimensions or stages",
+    "things": "the observation has things in no order",
     "sparse": "the observation is a board",
 }
 # These say nothing of the spaces, so the suited preset goes under them.
@@ -60,6 +62,12 @@ def _value_at(values: Any, key: str) -> Any:
 
 
 def _suited(config: Config, found: Inspection, actions: ActionSpec) -> str | None:
+    if (
+        reads_things(config)
+        and reading_of(config, (found.specs[0], actions)).groups()
+        and not actions.index_shape
+    ):
+        return "things"
     observations = read_as(found.specs[0], split(config.network)[0].read_as, False)
     is_continuous = actions.table.dtype.kind == "f" and len(actions.sizes) > 1
     if (is_continuous or actions.index_shape) and not observations.has_image:

@@ -1,6 +1,6 @@
 """Learning from a data set alone."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from softq_torch.replay.buffer import SequenceBuffer
 from softq_torch.replay.sampler import Sampler
 from softq_torch.support.ranges import Fraction
 
+_FEWEST_EXAMPLES = 20
+_THRESHOLDS = 0.002, 0.3  # below the first, a cloned prior cannot tell rare from never
+
 
 class OfflineLearner(Learner):
     """Its steps are sampled transitions."""
@@ -21,10 +24,16 @@ class OfflineLearner(Learner):
     reads_dataset = True
 
     def __init__(
-        self, parts: Parts, support_threshold: Fraction = 0.0, **settings: Unpack[UpdateSettings]
+        self,
+        parts: Parts,
+        support_threshold: Fraction | Literal["auto"] = 0.0,
+        **settings: Unpack[UpdateSettings],
     ) -> None:
         agent, dataset = parts.agent, parts.dataset
         assert dataset is not None
+        if support_threshold == "auto":
+            rarest = _FEWEST_EXAMPLES / np.count_nonzero(dataset.steps["valid"])
+            support_threshold = min(max(rarest, _THRESHOLDS[0]), _THRESHOLDS[1])
         if isinstance(agent.prior, ClonedPrior):
             agent.prior.threshold.fill_(support_threshold)
         count, length = settings["batch_size"], settings["sequence_length"]

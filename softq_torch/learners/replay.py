@@ -11,6 +11,7 @@ from softq_torch.errors import BadValueError, UserError
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.learners.input_gates import InputGates
 from softq_torch.learners.memory_states import StoredMemoryStates
+from softq_torch.learners.row_order import RowOrder
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.replay.buffer import SequenceBuffer, rows_to_fill
 from softq_torch.replay.dataset import Dataset, bad_data
@@ -116,6 +117,8 @@ class ReplayLearner(Learner):
             yield StoredMemoryStates(parts.agent, self._actor)
         if parts.agent.gates is not None:
             yield InputGates(parts, self.update, length)
+        if any(leaf.may_have_order for leaf in parts.agent.observations.leaves):
+            yield RowOrder(self.policy)
         yield from parts.behavior.hooks(parts.agent, parts.mode, length)
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,11 +26,14 @@ def explaining_damage(source: str, kind: str) -> Iterator[None]:
 
 
 class ParquetTable(Table):
-    """A column of lists is an array in each row, and a struct's fields are columns."""
+    """A column of lists is an array in each row, and so is a tensor. A struct's fields are columns,
+    and so are the keys that a map has in the first row.
+    """
 
     def __init__(self, path: Path, resources: ExitStack) -> None:
         self.source = str(path)
         self._arrow = import_extra("pyarrow", "parquet", f"dataset={path}")
+        self._compute = import_extra("pyarrow.compute", "parquet", f"dataset={path}")
         parquet = import_extra("pyarrow.parquet", "parquet", f"dataset={path}")
         with explaining_damage(self.source, "a Parquet"):
             self._file = parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False)
@@ -38,6 +41,9 @@ class ParquetTable(Table):
             self._length = self._file.metadata.num_rows
             if not self._length:
                 raise bad_data(self.source, "it holds no steps.")
+            self._keys: dict[str, list[Any]] = {}
+            self._nesting: dict[str, tuple[int, ...]] = {}  # of the lists
+            self._shapes: dict[str, tuple[int, ...]] = {}  # of the tensors
             first = self._flat(next(self._file.iter_batches(1)))
             self.columns = [self._column(name, first[name]) for name in first.column_names]
 
@@ -49,7 +55,8 @@ class ParquetTable(Table):
         size = next(blocks(self._length, 8 * sum(map(math.prod, shapes.values())))).stop
         start = 0
         with explaining_damage(self.source, "a Parquet"):
-            for batch in self._file.iter_batches(size, columns=list(shapes), use_threads=False):
+            maps = [m for m in self._keys if any(name.startswith(f"{m}.") for name in shapes)]
+            for batch in self._file.iter_batches(size, columns=[*shapes, *maps], use_threads=False):
                 table = self._flat(batch)
                 values = {k: self._array(table[k], k, shape, start) for k, shape in shapes.items()}
                 yield Block(np.arange(start, start + len(table)), values)
@@ -59,6 +66,18 @@ class ParquetTable(Table):
         table = self._arrow.Table.from_batches([batch])
         while any(map(self._arrow.types.is_struct, table.schema.types)):
             table = table.flatten()
+        for name, kind in zip(table.column_names, table.schema.types, strict=True):
+            cells = table[name].combine_chunks()
+            if isinstance(kind, self._arrow.BaseExtensionType):
+                self._shapes[name] = tuple(getattr(kind, "shape", ()))
+                table = table.set_column(table.column_names.index(name), name, cells.storage)
+            elif self._arrow.types.is_map(kind):
+                table = table.drop_columns(name)
+                for key in self._keys.setdefault(name, [key for key, _ in cells[0].as_py() or ()]):
+                    found = self._compute.map_lookup(
+                        cells, self._arrow.scalar(key, kind.key_type), "first"
+                    )
+                    table = table.append_column(f"{name}.{key}", found)
         return table
 
     def _column(self, name: str, cells: Any) -> Column:
@@ -66,11 +85,12 @@ class ParquetTable(Table):
         while hasattr(cells, "value_lengths"):
             shape.append(len(cells[0].values or ()) if len(cells) else 0)
             cells = cells.flatten()
-        return Column(name, tuple(shape), self._numpy(cells[:0]).dtype)
+        self._nesting[name] = tuple(shape)
+        return Column(name, self._shapes.get(name) or tuple(shape), self._numpy(cells[:0]).dtype)
 
     def _array(self, cells: Any, name: str, shape: tuple[int, ...], start: int) -> np.ndarray:
         cells, count = cells.combine_chunks(), len(cells)
-        for size in *shape, None:
+        for size in *self._nesting[name], None:
             problem, bad = MISSING, self._numpy(cells.is_null())
             if size is not None and not bad.any():
                 problem = f"its list is not of the first row's shape, {list(shape)}. Pad it."
@@ -83,6 +103,8 @@ class ParquetTable(Table):
     def _numpy(self, cells: Any) -> np.ndarray:
         if self._arrow.types.is_decimal(cells.type):
             cells = cells.cast("float64")
+        if self._arrow.types.is_dictionary(cells.type):
+            cells = cells.dictionary_decode()
         return cells.to_numpy(zero_copy_only=False)
 
 

@@ -15,20 +15,23 @@ _NAMED = r"(_.+|\d.*|)"
 # For each role, the plain names that have it. A group captures what tells several columns apart.
 # The first pattern that any column matches is the one that counts.
 _ROLES = {
-    "episode": ["episodes?(?:_?(?:id|index|idx|number))?"],
+    "episode": ["episodes?(?:_?(?:id|index|idx|number))?", "eps_id"],
     "step": ["(?:time_?)?step"],
-    "next_obs": [f"next_?{_OBS}{_NAMED}", f"{_OBS}_next{_NAMED}", f"{_OBS}{_NAMED}_next"],
+    "next_obs": [f"(?:next_?|new_){_OBS}{_NAMED}", f"{_OBS}_next{_NAMED}", f"{_OBS}{_NAMED}_next"],
     "next_action_mask": [f"next_{_MASK}{_NUMBERED}"],
     "action_mask": [f"(?:obs_|observations_|infos_)?action_masks?{_NUMBERED}", r"mask(_?\d+)"],
     "obs": [f"(?:observations?|obs){_NAMED}", f"states?{_NAMED}"],
     "action": ["actions?", f"actions?{_NUMBERED}"],
     "reward": ["rewards?"],
-    "terminated": ["terminated|terminals?|terminations?"],
-    "truncated": ["truncated|timeouts?|truncations?|(?:infos_)?time_?limit_truncated"],
+    "terminated": ["terminateds?|terminals?|terminations?"],
+    "truncated": ["truncateds?|timeouts?|truncations?|(?:infos_)?time_?limit_truncated"],
     "done": ["dones?"],
-    "behavior_log_prob": ["(?:behaviou?r_|action_)?log_?prob"],
+    "behavior_log_prob": ["(?:behaviou?r_|action_)?log_?prob", "action_logp"],
     "behavior_prob": ["(?:behaviou?r|action)_prob(?:ability)?|propensity"],
 }
+_LIKE_AN_END = re.compile(
+    r"(^|_)(dones?|termin.*|trunc.*|time_?(out|limit).*|last|end|ended|final)(_|$)"
+)
 _SEVERAL = "obs", "next_obs", "action", "action_mask", "next_action_mask"
 
 # For each role, its columns in order, each with the rest of its name: {"obs": {"Obs_X": "x"}}.
@@ -39,6 +42,10 @@ def plain(name: str) -> str:
     """Return a name without the differences of case, spacing and punctuation."""
     name = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\W_]+", "_", name).strip("_")
+
+
+def looks_like_an_end(name: str) -> bool:
+    return bool(_LIKE_AN_END.search(plain(name)))
 
 
 def count_known(names: Sequence[str], given: Mapping[str, str | list[str]]) -> int:

@@ -1,10 +1,11 @@
 """From a table with a row for each step to whole episodes."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 
-from softq_torch.logs.columns import find_roles
+from softq_torch.logs.columns import find_roles, looks_like_an_end
 from softq_torch.logs.fields import NEXT, plan_fields
 from softq_torch.logs.rows import read_rows
 from softq_torch.logs.table import LogFormat, Table
@@ -27,23 +28,61 @@ def read_log(
     source, names = table.source, [column.name for column in table.columns]
     roles = find_roles(source, names, log_format.columns)
     fields = plan_fields(table, roles, specs[0] if specs else None)
-    arrays = read_rows(table, fields, specs[1] if specs else None)
+    known = _words_of(*specs) if specs else {}
+    numbers = {name: {word: n for n, word in enumerate(own)} for name, own in known.items()}
+    arrays = read_rows(table, fields, specs[1] if specs else None, numbers)
+    words = {name: list(map(str, own)) for name, own in numbers.items() if name != "episode"}
+    for name, own in words.items():
+        _require_usable(
+            source, fields[name].columns[0].name, own, known.get(name, ()) if specs else None
+        )
     ignored = [name for name in names if not any(name in found for found in roles.values())]
     log.info(
         f"dataset={source}: {len(arrays['reward']):,} rows. The observation is "
         f"{_brief(list(roles['obs']))}." + (f" Ignored: {_brief(ignored)}." if ignored else "")
     )
+    if flags := [name for name in ignored if looks_like_an_end(name)]:
+        log.warning(
+            f"dataset={source}: '{flags[0]}' looks like the end of an episode, and is not used. If "
+            "it is one, name it with dataset_format.columns.terminated, or .truncated for a time "
+            "limit."
+        )
     _settle_flags(arrays)
     ended = _order_rows(source, arrays)
     seen = [name for name in arrays if name.startswith("obs") or name == MASK]
     ends = _add_final_observations(source, arrays, seen, ended)
-    if specs is None and "obs" in arrays and arrays["obs"].ndim == 1:
+    if specs is None and "obs" in arrays and arrays["obs"].ndim == 1 and "obs" not in words:
         arrays["obs"] = _states_or_amounts(arrays["obs"])
     if "behavior_prob" in arrays:
         arrays.setdefault("behavior_log_prob", np.log(arrays.pop("behavior_prob")))
     steps = {"actions": arrays["action"], "rewards": arrays["reward"]}
     steps |= {k: arrays[k] for k in ("terminated", "truncated", "behavior_log_prob") if k in arrays}
-    return Episodes(source, np.diff(ends, prepend=0), {k: arrays[k] for k in seen}, steps, None)
+    return Episodes(
+        source, np.diff(ends, prepend=0), {k: arrays[k] for k in seen}, steps, None, words
+    )
+
+
+def _words_of(observations: ObservationSpec, actions: ActionSpec) -> dict[str, Sequence[str]]:
+    words: dict[str, Sequence[str]] = {x.name: x.words for x in observations.leaves if x.words}
+    return words | ({"action": actions.table.tolist()} if actions.table.dtype.kind == "U" else {})
+
+
+def _require_usable(
+    source: str, column: str, words: Sequence[str], known: Sequence[str] | None
+) -> None:
+    """``known`` are the words of the env or the policy, if there is one."""
+    if known is not None and len(words) > len(known):
+        raise bad_data(
+            source,
+            f"column '{column}' has the word '{words[len(known)]:.60}', where there must be "
+            + (f"one of: {', '.join(known):.200}." if known else "a number, as the env has it."),
+        )
+    if len(words) > _MOST_STATES:
+        raise bad_data(
+            source,
+            f"column '{column}' has {len(words):,} different words, and a category may have "
+            f"{_MOST_STATES:,}. Group them, or leave it out with dataset_format.columns.",
+        )
 
 
 def _settle_flags(arrays: Arrays) -> None:

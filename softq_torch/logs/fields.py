@@ -24,6 +24,7 @@ class Field(NamedTuple):
     shape: tuple[int, ...]
     dtype: str
     start: int = 0
+    has_words: bool = False  # it holds their numbers
 
     @property
     def row_bytes(self) -> int:
@@ -37,10 +38,16 @@ def plan_fields(table: Table, roles: Roles, spec: ObservationSpec | None) -> dic
         columns = [by_name[name] for name in found]
         if role in ("obs", "next_obs"):
             parts = list(zip(found.values(), columns, strict=True))
-            planned = _for_env(table.source, parts, spec) if spec else _alone(parts)
+            planned = (
+                _for_env(table.source, parts, spec)
+                if spec and not _is_of_words(spec)
+                else _alone(parts)
+            )
             fields |= {role.removesuffix("obs") + name: field for name, field in planned}
         elif role.endswith(MASK):
             fields[role] = Field(columns, (_width(columns),), "bool")
+        elif role == "action" and len(columns) == 1 and columns[0].has_words:
+            fields[role] = Field(columns, (), "int64", has_words=True)
         elif role == "action":
             fields[role] = Field(columns, (w,) if (w := _width(columns)) > 1 else (), "float32")
         elif _width(columns) == 1:
@@ -54,6 +61,10 @@ def plan_fields(table: Table, roles: Roles, spec: ObservationSpec | None) -> dic
     if "next_obs" in roles:
         _pair_up(table.source, roles, fields)
     return fields
+
+
+def _is_of_words(spec: ObservationSpec) -> bool:
+    return any(leaf.words for leaf in spec.leaves)
 
 
 def _pair_up(source: str, roles: Roles, fields: dict[str, Field]) -> None:
@@ -77,6 +88,12 @@ def _pair_up(source: str, roles: Roles, fields: dict[str, Field]) -> None:
 
 def _alone(parts: list[tuple[str, Column]]) -> Iterator[tuple[str, Field]]:
     columns = [column for _, column in parts]
+    if any(column.has_words for column in columns):
+        for rest, column in parts:
+            dtype = "int64" if column.has_words else "float32"
+            name = "obs" if len(parts) == 1 else f"obs.{rest}"
+            yield name, Field([column], column.shape, dtype, has_words=column.has_words)
+        return
     if len(parts) > 1 and not any(column.shape for column in columns):
         yield "obs", Field(columns, (len(columns),), "float32")
         return

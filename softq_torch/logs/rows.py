@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from softq_torch.logs.fields import Field
+from softq_torch.logs.fields import NEXT, Field
 from softq_torch.logs.table import MISSING, Block, Table
 from softq_torch.replay.blocks import resize
 from softq_torch.replay.dataset import action_indices, bad_data, require_room
@@ -16,22 +16,27 @@ _LARGEST = np.finfo(np.float32).max
 
 
 def read_rows(
-    table: Table, fields: dict[str, Field], actions: ActionSpec | None
+    table: Table,
+    fields: dict[str, Field],
+    actions: ActionSpec | None,
+    words: dict[str, dict[Any, int]],
 ) -> dict[str, np.ndarray]:
-    """Return an array for each field. Episodes are numbered in the order of their first rows."""
-    labels = [fields["episode"].columns[0].name] if "episode" in fields else []
-    numeric = {name: field for name, field in fields.items() if name != "episode"}
+    """Return an array for each field. Episodes and ``words`` are numbered as they first come."""
+    named = {k: f.columns[0].name for k, f in fields.items() if k == "episode" or f.has_words}
+    labels = list(named.values())
+    numeric = {name: field for name, field in fields.items() if name not in named}
     numbers = list(dict.fromkeys(c.name for field in numeric.values() for c in field.columns))
     room = table.count(numbers + labels)
     require_room(table.source, room, sum(field.row_bytes for field in fields.values()))
     arrays = {name: np.empty((room, *field.shape), field.dtype) for name, field in fields.items()}
-    episodes: dict[Any, int] = {}
     count = 0
     for block in table.blocks(numbers, labels):
         values = {name: _values(table, block, name, field) for name, field in numeric.items()}
-        if labels:
-            values["episode"] = _numbered(table, block, labels[0], episodes)
-        _check_actions(table, block, fields["action"].columns[0].name, values, actions)
+        for name, column in named.items():
+            known = words.setdefault(name.removeprefix(NEXT), {})
+            values[name] = _numbered(table, block, column, known)
+        if "action" in numeric:
+            _check_actions(table, block, fields["action"].columns[0].name, values, actions)
         start, count = count, count + len(block.rows)
         if count > room:
             room = count + count // 16
@@ -52,7 +57,7 @@ def _values(table: Table, block: Block, role: str, field: Field) -> np.ndarray:
     for column in field.columns:
         part = block.values[column.name].reshape(len(block.rows), -1)
         if part.dtype.kind not in "biuf":
-            problem = f"'{part[0, 0]}' is not stored as a number. Convert the column."
+            problem = f"'{part[0, 0]!s:.60}' is not stored as a number. Convert the column."
             raise table.fault(block.rows[0], column.name, problem)
         checks = [(~(np.abs(part) <= _LARGEST), MISSING)] if part.dtype.kind == "f" else []
         if field.dtype == "bool":
@@ -81,7 +86,8 @@ def _numbered(table: Table, block: Block, name: str, known: dict[Any, int]) -> n
     codes, labels = pd.factorize(block.values[name].ravel())
     if (codes < 0).any():
         raise table.fault(block.rows[codes.argmin()], name, MISSING)
-    return np.array([known.setdefault(label, len(known)) for label in labels.tolist()])[codes]
+    texts = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in labels.tolist())
+    return np.array([known.setdefault(label, len(known)) for label in texts])[codes]
 
 
 def _check_actions(

@@ -1,6 +1,7 @@
 """Opening what ``dataset=`` names: a file of logged steps or a local Minari data set."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from softq_torch.logs.binary import Hdf5Table, NpzTable, ParquetTable
 from softq_torch.logs.episodes import read_log
 from softq_torch.logs.minari_data import read_minari
 from softq_torch.logs.npz import has_a_row_a_step, read_npz
+from softq_torch.logs.parts import PartsTable, parts_in
 from softq_torch.logs.table import LogFormat, Table
 from softq_torch.logs.text import CsvTable
 from softq_torch.replay.blocks import blocks_of
@@ -20,6 +22,7 @@ from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.observations import MASK, ObservationSpec
 from softq_torch.support.files import expand_home
 
+_MOST_LISTED_AMOUNTS = 32
 _TEXT, _PARQUET, _HDF5 = (".csv", ".tsv", ".txt"), (".parquet", ".pq"), (".hdf5", ".h5", ".hdf")
 
 
@@ -38,8 +41,13 @@ def read_episodes(
                 episodes = read_npz(table)
             else:
                 return read_log(table, log_format, specs)
+    elif path.is_dir() and (paths := _parts_of_a_log(path)):
+        table = PartsTable(path, paths, lambda part, own: _open_table(part, log_format, own))
+        return read_log(table, log_format, specs)
     elif path.suffix.lower() in (".npz", *_TEXT, *_PARQUET, *_HDF5):
-        problem = "it is a folder. Join its parts." if path.is_dir() else "there is no such file."
+        problem = (
+            "it holds no .parquet or .csv part." if path.is_dir() else "there is no such file."
+        )
         raise bad_data(source, problem)
     else:
         episodes = read_minari(source, path, action_bins)
@@ -51,6 +59,11 @@ def read_episodes(
                 row = block.start + np.argwhere(~finite)[0, 0]
                 raise bad_data(source, f"'{name}' has a NaN or an infinity in row {row}.")
     return episodes
+
+
+def _parts_of_a_log(folder: Path) -> list[Path]:
+    is_minari = any((folder / name).exists() for name in ("metadata.json", "data/metadata.json"))
+    return [] if is_minari else parts_in(folder, _PARQUET) or parts_in(folder, _TEXT[:2])
 
 
 def _open_table(path: Path, log_format: LogFormat, resources: ExitStack) -> Table:
@@ -75,28 +88,44 @@ def specs_of(episodes: Episodes) -> tuple[ObservationSpec, ActionSpec]:
     """Return the spaces that the file states, or else the plainest ones that hold its values."""
     if episodes.specs:
         return episodes.specs
-    actions = episodes.steps["actions"]
-    if any((actions[block] % 1).any() for block in blocks_of(actions)):
-        raise bad_data(
-            episodes.source, "its actions are not whole numbers. Give env.id and env.action_bins."
-        )
-    mask = episodes.observations.get(MASK)
-    action_space: spaces.Space
-    if actions.size != len(actions):
-        start = np.minimum(actions.min(0), 0).astype(int)
-        action_space = spaces.MultiDiscrete(actions.max(0).astype(int) + 1 - start, start=start)
-    else:
-        action_space = _discrete(actions) if mask is None else spaces.Discrete(mask.shape[-1])
+    mask, words = episodes.observations.get(MASK), episodes.words
     parts: dict[str, Any] = {
-        name.removeprefix("obs."): _space_of(values)
+        name.removeprefix("obs."): spaces.Discrete(len(words[name]))
+        if name in words
+        else _space_of(values)
         for name, values in episodes.observations.items()
         if name != MASK
     }
-    space = parts["obs"] if "obs" in episodes.observations else spaces.Dict(parts)
-    return (
-        ObservationSpec.from_space(space, mask is not None),
-        actions_of(action_space, None, episodes.source),
+    # A Dict would sort its keys, and a row with words is given in the order of its columns.
+    nested = (
+        spaces.Dict(list(parts.items()) if words.keys() - {"action"} else parts)
+        if len(parts) > 1 or "obs" not in episodes.observations
+        else parts["obs"]
     )
+    spec = ObservationSpec.from_space(nested, mask is not None)
+    leaves = (replace(leaf, words=tuple(words.get(leaf.name, ()))) for leaf in spec.leaves)
+    return replace(spec, leaves=tuple(leaves)), _actions_in(episodes)
+
+
+def _actions_in(episodes: Episodes) -> ActionSpec:
+    actions, mask = episodes.steps["actions"], episodes.observations.get(MASK)
+    space: spaces.Space
+    if "action" in episodes.words:
+        if mask is not None:
+            raise bad_data(episodes.source, "a mask needs actions that are numbers. Number them.")
+        return ActionSpec(np.array(episodes.words["action"]))
+    if any((actions[block] % 1).any() for block in blocks_of(actions)):
+        if actions.ndim == 1 and len(distinct := np.unique(actions)) <= _MOST_LISTED_AMOUNTS:
+            return ActionSpec(np.array([float(str(amount)) for amount in distinct]))
+        space = spaces.Box(
+            np.array(actions.min(0), np.float32), np.array(actions.max(0), np.float32)
+        )
+    elif actions.size != len(actions):
+        start = np.minimum(actions.min(0), 0).astype(int)
+        space = spaces.MultiDiscrete(actions.max(0).astype(int) + 1 - start, start=start)
+    else:
+        space = _discrete(actions) if mask is None else spaces.Discrete(mask.shape[-1])
+    return actions_of(space, None, episodes.source)
 
 
 def _space_of(values: np.ndarray) -> spaces.Space:

@@ -22,7 +22,11 @@ class LogFormat:
 class Column(NamedTuple):
     name: str  # as the file spells it
     shape: tuple[int, ...] = ()  # of one row's value
-    dtype: np.dtype | None = None  # None for text, which does not state one
+    dtype: np.dtype | None = None  # None for a CSV file's numbers, and object for words
+
+    @property
+    def has_words(self) -> bool:
+        return self.dtype is not None and self.dtype.kind in "OUS" and not self.shape
 
 
 class Block(NamedTuple):

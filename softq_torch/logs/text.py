@@ -3,9 +3,11 @@
 import codecs
 import csv
 import io
+import logging
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
@@ -18,6 +20,9 @@ from softq_torch.logs.numbers import possible_marks, read_number
 from softq_torch.logs.table import MISSING, Block, Column, LogFormat, Table
 from softq_torch.replay.dataset import bad_data
 
+log = logging.getLogger(__name__)
+
+_LONGEST_CELL = csv.field_size_limit()
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_ROWS = 2000
 _TITLE_LINES = 100
@@ -49,7 +54,15 @@ class CsvTable(Table):
             headers, key=lambda h: (count_known(h[2], log_format.columns), len(h[2]) > 1)
         )
         self._lines_above = header + 1
-        self.columns = [Column(name.strip()) for name in names]
+        rows = [_cells(line, self._delimiter) for line in lines[header + 1 :][:_SAMPLE_ROWS]]
+        rows = [row for row in rows if any(row) and row != names]
+        if _are_units(rows) and _cells(lines[header + 1], self._delimiter) == rows[0]:
+            log.info(f"dataset={path}: line {header + 2} holds units, and is skipped.")
+            self._lines_above, rows = header + 2, rows[1:]
+        self.columns = [
+            Column(name.strip(), (), np.dtype(object) if _are_words(_column(rows, place)) else None)
+            for place, name in enumerate(names)
+        ]
         self._length = len(lines) * path.stat().st_size // len(sample)
         self._mark = {"auto": None, "point": ".", "comma": ","}[log_format.decimal]
 
@@ -58,7 +71,7 @@ class CsvTable(Table):
 
     def blocks(self, numbers: Sequence[str], labels: Sequence[str]) -> Iterator[Block]:
         positions = {column.name: i for i, column in enumerate(self.columns)}
-        with self._body() as file:
+        with self._body() as file, self._refusing_long_cells():
             sample = islice(self._records(file), _SAMPLE_ROWS)
             self._settle_mark(
                 (row, name, cells[positions[name]])
@@ -80,11 +93,22 @@ class CsvTable(Table):
             yield Block(frame.index.to_numpy(), values)
 
     def place(self, row: int) -> str:
-        with self._body() as file:  # a quoted cell can span lines
+        with self._body() as file, self._refusing_long_cells():  # a quoted cell can span lines
             records = self._records(file)
             for _ in islice(records, row):
                 pass
             return f"line {self._lines_above + records.line_num + 1}"
+
+    @contextmanager
+    def _refusing_long_cells(self) -> Iterator[None]:
+        try:
+            yield
+        except csv.Error:
+            raise bad_data(
+                self.source,
+                f"a cell has more than {_LONGEST_CELL:,} characters. Look for a quote that is not "
+                "closed, or remove that column.",
+            ) from None
 
     def _body(self) -> TextIO:
         # A stray byte can only be in a label or a comment, and stays distinct from the others.
@@ -175,11 +199,11 @@ class CsvTable(Table):
         values = [read_number(str(text), self._mark or ".") for text in texts]
         if None in values:
             bad = values.index(None)
-            remedy = "Give each number a column, and number any categories."
+            remedy = "A column must hold numbers alone, or words alone."
             if possible_marks(str(texts[bad])):
                 remedy = f"The file's decimal mark is '{self._mark}': see dataset_format.decimal."
             row = cells.index[(codes == bad).argmax()]
-            raise self.fault(row, name, f"'{texts[bad]}' is not a number. {remedy}")
+            raise self.fault(row, name, f"'{texts[bad]!s:.60}' is not a number. {remedy}")
         return np.array([*values, np.nan])[codes]
 
     def _labels(self, cells: Any, name: str) -> np.ndarray:
@@ -187,6 +211,28 @@ class CsvTable(Table):
             raise self.fault(cells.isna().idxmax(), name, MISSING)
         codes, labels = cells.factorize()
         return np.array([label.strip() for label in labels], object)[codes]
+
+
+def _column(rows: Sequence[list[str]], place: int) -> set[str]:
+    return {row[place] for row in rows if place < len(row)}
+
+
+def _is_word(text: str) -> bool:
+    return all(read_number(text, mark) is None for mark in ".,")
+
+
+def _are_words(texts: set[str]) -> bool:
+    """A number among words, or one with its unit, is more likely a slip than a category."""
+    is_figure = (re.match(r"\W*\d", text) for text in texts)
+    return not any(is_figure) and any(map(_is_word, texts))
+
+
+def _are_units(rows: Sequence[list[str]]) -> bool:
+    """Whether the first row has no figure, and has words where the next rows have numbers."""
+    if len(rows) < 2 or any(re.search(r"\d", c) and not _is_word(c) for c in rows[0]):
+        return False
+    numeric = (p for p in range(len(rows[0])) if not any(map(_is_word, _column(rows[1:20], p))))
+    return any(_is_word(rows[0][place]) for place in numeric)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

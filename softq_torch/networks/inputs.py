@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from softq_torch.spaces.lists import ENDS
 from softq_torch.spaces.observations import Leaf, ObservationSpec
 
-VECTOR = "vector"
+VECTOR, EDGES = "vector", ".edges"
 _LINEAR_DEVIATIONS = 10.0
 Shape = tuple[int, ...]
 InputShape = Shape | Mapping[str, Shape]
@@ -45,6 +46,39 @@ class VectorInput(nn.Module):
         near = scaled.clamp(-self.limit, self.limit)
         features = _with_tails(scaled, near) if self._tails else near
         return self._layout(features.view(values.shape)) if self._layout else features
+
+    def samples(self, values: np.ndarray) -> np.ndarray:
+        """Return what the scales are fitted to, ``[samples, entries]``."""
+        return values.reshape(len(values), -1)[:, : self._size]
+
+
+class TableInput(VectorInput):
+    """Gives ``[N, rows, F]``, standardised by feature. An edge's ends and a row's mark stay."""
+
+    def __init__(self, leaf: Leaf, tails: bool) -> None:
+        width = math.prod(leaf.shape[: leaf.row_axis] + leaf.shape[leaf.row_axis + 1 :])
+        own = slice(ENDS * (leaf.holds == "edges"), width - bool(leaf.holds))
+        super().__init__(Leaf((), "vector", (own.stop - own.start,), leaf.dtype), tails)
+        self._leaf, self._own, self.shape = leaf, own, (leaf.rows, width)
+
+    def forward(self, values: Tensor) -> Tensor:
+        rows, own = self._rows(values), self._own
+        if own.start == own.stop:
+            return rows.float()
+        scaled = super().forward(rows[..., own]).view(*rows.shape[:2], self._size)
+        if not self._leaf.holds:
+            return scaled
+        return torch.cat([rows[..., : own.start].float(), scaled, rows[..., -1:].float()], 2)
+
+    def samples(self, values: np.ndarray) -> np.ndarray:
+        rows = self._rows(values).reshape(-1, self.shape[1])
+        rows = rows[rows[:, -1] > 0] if self._leaf.holds else rows
+        return rows[:, self._own]
+
+    def _rows(self, values: Any) -> Any:
+        return (
+            values[..., None] if values.ndim == 2 else values.swapaxes(1, 1 + self._leaf.row_axis)
+        )
 
 
 class CategoricalInput(nn.Module):
@@ -145,13 +179,18 @@ def _with_tails(values: Tensor, near: Tensor) -> Tensor:
 def _input_for(leaf: Leaf, tails: bool) -> nn.Module:
     if leaf.kind == "categorical":
         return CategoricalInput(leaf)
+    if leaf.group:
+        return TableInput(leaf, tails)
     if leaf.is_board:
         return BoardInput(leaf)
     return (VectorInput if leaf.kind == "vector" or leaf.is_table else ImageInput)(leaf, tails)
 
 
 class Inputs(nn.Module):
-    """Joins vectors and categories into one vector, and keeps each image apart."""
+    """Joins vectors and categories into one vector, and the tables of each group into one.
+
+    Images stay apart.
+    """
 
     def __init__(self, spec: ObservationSpec, tails: bool = False) -> None:
         super().__init__()
@@ -160,20 +199,30 @@ class Inputs(nn.Module):
         self._names = [leaf.name for leaf in spec.leaves]
         sizes = dict(zip(self._names, (part.shape for part in parts), strict=True))
         shapes = {name: shape for name, shape in sizes.items() if len(shape) > 1}
+        self._groups = {
+            name: [x.name for x in spec.leaves if x.group == name and x.holds != "edges"]
+            for name in spec.groups()
+        }
+        for name, members in self._groups.items():
+            shapes[name] = sizes[name][0], sum(shapes.pop(member)[1] for member in members)
         if width := sum(shape[0] for shape in sizes.values() if len(shape) == 1):
             shapes[VECTOR] = (width,)
-        self.shape: InputShape = shapes if len(shapes) > 1 else next(iter(shapes.values()))
+        self.shape: InputShape = (
+            shapes if len(shapes) > 1 or self._groups else next(iter(shapes.values()))
+        )
 
     def forward(self, observations: Mapping[str, Tensor]) -> Features:
         encoded = {
             k: part(observations[k]) for k, part in zip(self._names, self.parts, strict=True)
         }
-        if len(encoded) == 1:
+        if len(encoded) == 1 and not self._groups:
             return encoded[self._names[0]]
         features = {name: value for name, value in encoded.items() if value.dim() > 2}
+        for name, members in self._groups.items():
+            features[name] = torch.cat([features.pop(member) for member in members], 2)
         if vectors := [value for value in encoded.values() if value.dim() == 2]:
             features[VECTOR] = torch.cat(vectors, dim=1)
-        return features if len(features) > 1 else next(iter(features.values()))
+        return features if len(features) > 1 or self._groups else next(iter(features.values()))
 
     def entries(self, observations: Mapping[str, Tensor]) -> Tensor:
         """Return each entry's scaled value, or its code and not that code's one-hot, ``[N, D]``."""

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 from softq_torch.envs.codes import MOST_CODES
 from softq_torch.errors import UserError
+from softq_torch.networks.grouping import can_be_a_set, with_groups
+from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.observations import Leaf, ObservationSpec
 from softq_torch.spaces.pictures import spatial_axes
 
@@ -13,13 +15,24 @@ _CONVOLVED_SIDE = 8  # of a board
 
 
 def read_as(
-    spec: ObservationSpec, choice: str | Mapping[str, str], keep_shapes: bool
+    spec: ObservationSpec,
+    choice: str | Mapping[str, str],
+    keep_shapes: bool,
+    actions: ActionSpec | None = None,
+    finds_sets: bool = False,
 ) -> ObservationSpec:
-    """Apply ``network.read_as``. With ``keep_shapes``, auto leaves every image's shape as it is."""
+    """Apply ``network.read_as``. With ``keep_shapes``, auto leaves every image's shape as it is.
+
+    A set needs the ``actions``, and auto takes a table for one only with ``finds_sets``.
+    """
     names = [leaf.name for leaf in spec.leaves]
     if isinstance(choice, str):  # for all the parts that it can apply to
         choices = {leaf.name: choice for leaf in spec.leaves if _can_be(leaf, choice)}
-        if not choices:
+        if choice == "set" and any(len(leaf.shape) == 2 for leaf in spec.leaves):
+            choices = {
+                x.name: choice for x in spec.leaves if x.name in choices and len(x.shape) == 2
+            }
+        if not choices and not (choice == "set" and spec.groups()):
             _refuse(choice, spec.leaves[0])
     else:
         choices = {key if key in names else f"obs.{key}": value for key, value in choice.items()}
@@ -27,6 +40,10 @@ def read_as(
         raise UserError(
             f"network.read_as: there is no '{unknown[0]}'. Choose from: {', '.join(names)}."
         )
+    if actions is not None:
+        named = [name for name, own in choices.items() if own == "set"]
+        free = [name for name in names if finds_sets and choices.get(name, "auto") == "auto"]
+        spec = with_groups(spec, actions, named, free)
     leaves = (_read(leaf, choices.get(leaf.name, "auto"), keep_shapes) for leaf in spec.leaves)
     return replace(spec, leaves=tuple(leaves))
 
@@ -43,7 +60,12 @@ def with_backgrounds(spec: ObservationSpec) -> ObservationSpec:
 
 
 def describe(leaf: Leaf) -> str:
-    if leaf.is_board:
+    if leaf.holds:
+        things = {"edges": "edges", "nodes": "nodes"}.get(leaf.holds, "things")
+        return f"{leaf.name} as up to {leaf.rows:,} {things}"
+    if leaf.group:
+        how = f"a set of {leaf.rows:,} things" + ", its columns" * leaf.row_axis
+    elif leaf.is_board:
         how = "a board of one-hot codes" + ", for convolutions" * (leaf.kind == "image")
     elif leaf.kind == "image":
         height, width = (leaf.shape[axis] for axis in leaf.spatial_axes)
@@ -58,6 +80,8 @@ def describe(leaf: Leaf) -> str:
 
 
 def _can_be(leaf: Leaf, choice: str) -> bool:
+    if choice == "set" or leaf.holds:
+        return choice == "auto" or (choice == "set" and (bool(leaf.holds) or can_be_a_set(leaf)))
     if choice == "categories":
         return bool(leaf.code_counts) or leaf.kind == "categorical"
     is_box = leaf.kind != "categorical"
@@ -67,6 +91,9 @@ def _can_be(leaf: Leaf, choice: str) -> bool:
 def _read(leaf: Leaf, choice: str, keep_shapes: bool) -> Leaf:
     if not _can_be(leaf, choice):
         _refuse(choice, leaf)
+    if leaf.group:
+        return leaf
+    leaf = replace(leaf, sliding_axes=())  # or two runs on one env could differ in them
     wants_codes = choice == "categories" or (choice == "auto" and leaf.is_board and not keep_shapes)
     if wants_codes and leaf.code_counts:
         side = min((leaf.shape[axis] for axis in leaf.spatial_axes), default=0)
@@ -84,6 +111,7 @@ def _read(leaf: Leaf, choice: str, keep_shapes: bool) -> Leaf:
 
 def _refuse(choice: str, leaf: Leaf) -> None:
     raise UserError(
-        f"network.read_as={choice} does not suit {describe(leaf)}. A vector needs a Box, an "
-        f"image a Box of two to four axes, and categories up to {MOST_CODES} small whole numbers."
+        f"network.read_as={choice} does not suit {describe(leaf)}. A vector needs a Box, a "
+        "set a Box of one or two axes, an image one of two to four, and categories up to "
+        f"{MOST_CODES} small whole numbers."
     )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from softq_torch.losses.steps import Steps
 from softq_torch.networks.rows import DimensionRows, Rows, masked
 from softq_torch.networks.staged import StagedNetwork, width_of
-from softq_torch.spaces.actions import MOST_ENTRIES, ActionSpec, StagedActions
+from softq_torch.spaces.actions import MOST_ENTRIES, StagedActions
 from softq_torch.spaces.observations import CHOSEN
 
 Arrays = Mapping[str, Tensor]
@@ -114,9 +114,3 @@ class StagedRows(Rows):
         # Nothing is legal in a final state. Acting there must still choose values that exist.
         exists = torch.where(edges.diff() > 0, 0.0, -math.inf)
         return torch.where(mass.isneginf().all(-1, keepdim=True), exists, mass)
-
-
-def rows_for(actions: ActionSpec) -> Rows:
-    if isinstance(actions, StagedActions):
-        return StagedRows(actions)
-    return DimensionRows(actions) if actions.index_shape else Rows(actions)

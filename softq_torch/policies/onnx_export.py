@@ -1,8 +1,10 @@
 """An agent as one ONNX file, with its preprocessing and its prior inside."""
 
+import copy
 import logging
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +15,9 @@ from softq_torch.agent.stages import shown, walk
 from softq_torch.errors import import_extra
 from softq_torch.networks.inputs import VectorInput
 from softq_torch.networks.staged_rows import StagedRows
+from softq_torch.networks.things import ThingsNetwork
 from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
-from softq_torch.spaces.observations import MEMORY, RECALLED
+from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
 from softq_torch.support.files import replacing
 
 
@@ -36,7 +39,9 @@ class _Standalone(nn.Module):
             q, logits = agent.q_and_logits(observations)
             best = logits.argmax(-1)
             q, logits = agent.rows.shown(q, logits)
-        outputs = _values(agent.actions, best), q, logits.softmax(-1)
+        first = agent.actions.table[:1].tolist()  # of Discrete actions, however many there are
+        action = best + first[0] if agent.observations.numbered else _values(agent.actions, best)
+        outputs = action, q, logits.softmax(-1)
         if RECALLED not in observations:
             return outputs
         count = agent.actions.dimensions
@@ -46,6 +51,8 @@ class _Standalone(nn.Module):
 
 def _values(actions: ActionSpec, indices: Tensor) -> Tensor:
     """``ActionSpec.values``, in tensors."""
+    if actions.table.dtype.kind == "U":  # the caller looks the word up
+        return indices
     table, shape = (
         torch.tensor(actions.table),
         actions.values(np.zeros(actions.index_shape, int)).shape,
@@ -72,6 +79,10 @@ def export_onnx(agent: SoftQ, path: Path) -> tuple[list[str], list[str]]:
     """Write the file, and return the names of its inputs and of its outputs."""
     for package in "onnx", "onnxscript":
         import_extra(package, "export", "Exporting to ONNX")
+    agent = copy.deepcopy(agent)
+    for network in agent.modules():
+        if isinstance(network, ThingsNetwork) and not network.order_matters:
+            network.in_order = None  # which would fix the number of rows
     example = agent.observations.example(3, agent.num_actions)
     for name, values in example.items():
         if values.dtype == np.float64 and not _needs_float64(agent):
@@ -81,6 +92,11 @@ def export_onnx(agent: SoftQ, path: Path) -> tuple[list[str], list[str]]:
         example[MEMORY] = np.zeros((3, agent.state_size), np.float32)
         outputs.append("next_state")
     batch = torch.export.Dim("batch")
+    axes: dict[str, dict[int, Any]] = {name: {0: batch} for name in example}
+    for leaf in filter(lambda leaf: leaf.group, agent.observations.leaves):
+        axes[leaf.name][1 + leaf.row_axis] = torch.export.Dim.AUTO
+    if agent.observations.numbered and MASK in axes:
+        axes[MASK][1] = torch.export.Dim.AUTO
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         program = torch.onnx.export(
@@ -88,7 +104,7 @@ def export_onnx(agent: SoftQ, path: Path) -> tuple[list[str], list[str]]:
             tuple(map(torch.from_numpy, example.values())),
             input_names=list(example),
             output_names=outputs,
-            dynamic_shapes=(tuple({0: batch} for _ in example),),
+            dynamic_shapes=(tuple(axes.values()),),
             dynamo=True,
             verbose=False,
         )

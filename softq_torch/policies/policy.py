@@ -21,6 +21,7 @@ from softq_torch.envs.foreign import plain
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
 from softq_torch.programs.program import Mode
+from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.masks import allowed
 from softq_torch.spaces.observations import MASK, Observations
 from softq_torch.support import storage
@@ -61,7 +62,7 @@ class Policy:
             warnings.warn(
                 "The mask allows no action, so the one returned is illegal.", stacklevel=2
             )
-        return self._agent.actions.at(self._choose(batch, greedy)[0])
+        return self._actions(batch).at(self._choose(batch, greedy)[0])
 
     def act_batch(self, observations: Any, greedy: bool = True, mask: Any = None) -> Any:
         """Return an action for each of a list of observations, or for a vector env's batch."""
@@ -73,9 +74,14 @@ class Policy:
         if not rows:
             return self._agent.actions.batch(np.zeros((0, *self._agent.actions.index_shape), int))
         if any(MASK in row for row in rows):
-            rows = [{MASK: np.ones((1, self._agent.num_actions), bool)} | row for row in rows]
+            rows = [{MASK: np.ones((1, len(self._actions(row))), bool)} | row for row in rows]
+        if any(row[name].shape != rows[0][name].shape for row in rows for name in row):
+            if self._agent.state_size:
+                raise ValueError("A policy with a memory needs a batch of tables of one size.")
+            numbers = np.concatenate([self._choose(row, greedy) for row in rows])
+            return max(map(self._actions, rows), key=len).batch(numbers)
         batch = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
-        return self._agent.actions.batch(self._choose(batch, greedy))
+        return self._actions(batch).batch(self._choose(batch, greedy))
 
     def q_values(self, obs: Any, mask: Any = None) -> np.ndarray:
         """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing.
@@ -129,6 +135,14 @@ class Policy:
         self._actor.advance(actions)
         return actions
 
+    def _actions(self, batch: Observations) -> ActionSpec:
+        """There are more where they number a table that has more rows than in training."""
+        spec, actions = self._agent.observations, self._agent.actions
+        if spec.numbered is None:
+            return actions
+        leaf = spec.groups()[spec.numbered]
+        return actions.resized(batch[leaf.name].shape[1 + leaf.row_axis] - leaf.rows)
+
     def _memory(self, count: int) -> Observations:
         if self._actor and self._actor.carried and self._actor.count != count:
             raise ValueError(
@@ -139,18 +153,26 @@ class Policy:
 
     def _one(self, obs: Any, mask: Any) -> Observations:
         obs, mask = plain(obs), plain(mask)
-        parts = [leaf.pick(obs) for leaf in self._agent.observations.leaves]
+        leaves = self._agent.observations.leaves
+        if (
+            isinstance(obs, list | tuple)
+            and len(obs) == len(leaves)
+            and any(x.words for x in leaves)
+        ):
+            parts = list(obs)  # a log's row, in the order of its columns
+        else:
+            parts = [leaf.pick(obs) for leaf in leaves]
         return self._arrays(parts, self._mask_in(obs) if mask is None else mask, mask is None)
 
     def _rows(self, observations: Any, mask: Any) -> Iterator[tuple[Any, Any, bool]]:
         observations, mask = plain(observations), plain(mask)
-        columns = [leaf.pick(observations) for leaf in self._agent.observations.leaves]
+        columns = [leaf.pick_each(observations) for leaf in self._agent.observations.leaves]
         masks = self._mask_in(observations) if mask is None else mask
         if masks is None:
-            masks = [None] * len(np.atleast_1d(columns[0]))
+            masks = [None] * len(columns[0])
         elif isinstance(masks, tuple):  # a batch for each dimension
             masks = list(zip(*masks, strict=True))
-        for *parts, own in zip(*map(np.atleast_1d, columns), masks, strict=True):
+        for *parts, own in zip(*columns, masks, strict=True):
             yield parts, own, mask is None
 
     def _mask_in(self, obs: Any) -> Any:
@@ -162,8 +184,9 @@ class Policy:
         """Return a batch of one."""
         spec, arrays = self._agent.observations, {}
         for leaf, part in zip(spec.leaves, parts, strict=True):
-            arrays[leaf.name] = values = leaf.convert(part)[None]
-            if values.shape[1:] != leaf.shape:
+            room = (max(len(part), leaf.rows),) if leaf.holds else None
+            arrays[leaf.name] = values = leaf.convert(part, room)[None]
+            if not leaf.takes(values.shape[1:]):
                 raise ValueError(
                     f"'{leaf.name}' has shape {values.shape[1:]}, but this policy takes "
                     f"{leaf.shape}. Give act one observation and act_batch several, from an env "
@@ -173,7 +196,7 @@ class Policy:
         if mask is not None:
             if mask_in_obs and spec.frames > 1 and np.ndim(mask) > 1 and len(mask) == spec.frames:
                 mask = mask[-1]  # Gymnasium's wrapper stacks it with the rest
-            arrays[MASK] = allowed(mask, self._agent.actions, spec.mask_source == "method")[None]
+            arrays[MASK] = allowed(mask, self._actions(arrays), spec.mask_source == "method")[None]
         elif self._expects_masks:
             self._expects_masks = False
             warnings.warn(

@@ -1,7 +1,8 @@
 """Logged episodes, checked and laid out as the replay lays out its steps."""
 
 import zlib
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class Episodes:
     observations: Observations  # [N + E, ...]: each episode has one more than it has steps
     steps: dict[str, np.ndarray]  # [N]; actions are as the env takes them
     specs: tuple[ObservationSpec, ActionSpec] | None  # what the file says of its spaces
+    # For an observation's part, or the actions, that are words: the word of each number.
+    words: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,11 @@ class Dataset:
     ) -> "Dataset":
         """Take over the arrays of ``episodes``, which is left with no steps."""
         steps, last = episodes.steps, episodes.lengths.cumsum() - 1
-        indices = action_indices(actions, steps["actions"])
+        indices = (
+            steps["actions"].astype(int)
+            if "action" in episodes.words
+            else action_indices(actions, steps["actions"])
+        )
         if (indices < 0).any():
             step = np.argwhere(indices < 0)[0][0]
             raise bad_data(
@@ -62,6 +69,20 @@ class Dataset:
         dataset = cls(episodes.source, _conformed(episodes, observations, len(actions)), rows)
         dataset._require_legal_actions(actions)
         return dataset
+
+    @property
+    def episode_count(self) -> int:
+        return int(np.count_nonzero(~self.steps["valid"]))
+
+    def rows_of(self, episodes: np.ndarray) -> np.ndarray:
+        """Return which rows belong to the marked episodes."""
+        return np.repeat(episodes, np.diff(np.flatnonzero(~self.steps["valid"]), prepend=-1))
+
+    def episodes(self, marked: np.ndarray) -> "Dataset":
+        """Return a copy of those."""
+        rows = self.rows_of(marked)
+        observations = {name: values[rows] for name, values in self.observations.items()}
+        return Dataset(self.source, observations, {k: v[rows] for k, v in self.steps.items()})
 
     def steps_into_episode(self) -> np.ndarray:
         rows = np.arange(len(self.steps["valid"]))

@@ -53,6 +53,7 @@ class History:
             "updates": updates,
             "train_seconds": self.train_seconds,
             "final_eval": self.latest_score if self.was_evaluated_at(steps) else None,
+            "estimate": None,
             "evals": self.evals,
             "device": self._device,
             "warnings": list(warnings),

@@ -28,11 +28,17 @@ def announce(topic: str, choice: str, *keys: str) -> None:
 
 def introduce(parts: Parts, training_envs: EnvRecipe | None, evaluates: bool) -> None:
     agent, spec = parts.agent, parts.agent.observations
-    announce("Reads", "; ".join(map(reading.describe, spec.leaves)), "network.read_as")
+    keys = ["env.max_rows"] * any(leaf.holds for leaf in spec.leaves)
+    announce("Reads", "; ".join(map(reading.describe, spec.leaves)), "network.read_as", *keys)
     source = spec.mask_source and masks.describe((spec.mask_source, spec.mask_name))
     actions = (
         f"{_of_actions(agent.actions)}, with {f'masks from {source}' if source else 'no masks'}"
     )
+    if spec.numbered:
+        leaf = spec.groups()[spec.numbered]
+        count = min(leaf.rows, len(agent.actions))
+        actions += f"; the first {count:,} choose among the things of {leaf.name}"
+        actions += ", where they are present" * bool(leaf.holds)
     announce("Actions", actions, "env.action_bins", "network.actions", "env.action_mask")
     count = sum(p.numel() for p in agent.parameters() if p.requires_grad)
     network = f"{count:,} weights{' and a memory' * bool(agent.memory)}, on {agent.device}"
@@ -68,6 +74,8 @@ def _of_actions(actions: ActionSpec) -> str:
 
 
 def _skips_whole_numbers(actions: ActionSpec) -> bool:
+    if actions.table.dtype.kind == "U":
+        return False
     first, second = (
         actions.values(np.full(actions.index_shape, int(n))) for n in (0, min(actions.sizes) > 1)
     )

@@ -42,7 +42,13 @@ class Player:
             if actor:
                 return play(actor, observations, rng, self._greedy, self._epsilon)
             masks = observations.get(MASK, np.ones((len(final), 0), bool))
-            return self._envs.actions.draw(rng, masks | final[:, None])
+            if (
+                real := self._envs.observations.real_rows(observations, len(self._envs.actions))
+            ) is not None:
+                masks = real & masks if MASK in observations else real
+            return self._envs.actions.draw(
+                rng, masks | ~masks.any(1, keepdims=True) | final[:, None]
+            )
 
         with seeded_globals(seed):
             collector = Collector(self._envs, seed, once=True)

@@ -15,7 +15,8 @@ from softq_torch.errors import DivergedError, UserError
 from softq_torch.learners.base import Learner
 from softq_torch.policies.policy import Policy, restore_agent, store_agent
 from softq_torch.runs import randomness
-from softq_torch.runs.checkpoints import Checkpoints
+from softq_torch.runs.appraisal import Appraiser
+from softq_torch.runs.checkpoints import Checkpoints, read_checkpoint
 from softq_torch.runs.console import Progress
 from softq_torch.runs.dashboard import FINAL_SCORE, Dashboard, Monitor
 from softq_torch.runs.diagnosis import DIVERGED, diagnose
@@ -78,11 +79,12 @@ class Trainer:
         monitors: Sequence[Monitor] = (),
         callback: Callback | None = None,
         commons: Commons | None = None,
+        appraiser: Appraiser | None = None,
     ) -> None:
         self._schedule, self._checkpoints, self._history = schedule, checkpoints, history
         self._folder, self._learner = checkpoints.folder, learner
         self._collector, self._evaluator = collector, evaluator
-        self._monitors, self._callback = monitors, callback
+        self._monitors, self._callback, self._appraiser = monitors, callback, appraiser
         self._commons = commons or Commons()
         self._faults = self._commons.faults
         run = Run(collector.envs if collector else None, self._policy_now)
@@ -202,6 +204,8 @@ class Trainer:
         result = (
             self._result("finished", self._diagnose()) if finished else self._result("interrupted")
         )
+        if finished and self._appraiser:
+            result |= self._estimates(self._appraiser)
         if finished and result["final_eval"]:
             self._dashboard.scalars({FINAL_SCORE: result["final_eval"]["mean"]}, steps)
         self._save(result if finished else None)
@@ -267,16 +271,35 @@ class Trainer:
                 for monitor in self._monitors:
                     monitor(policy, self._dashboard, steps)
             self._tasks["eval"].done_at = steps
-            if score is None:
-                self._checkpoints.save_best(policy, steps, None)
+            if self._appraiser:
+                self._appraise(self._appraiser)
                 return
-            if self._best_score is None or score["mean"] >= self._best_score:
-                self._checkpoints.save_best(policy, steps, score["mean"])
-                self._best_score = score["mean"]
+            self._keep_if_best(score["mean"] if score else None)
+            if score is None:
+                return
             self._history.add_score(steps, score)
             self._progress.note("evaluation", score["mean"])
             scalars = {tag: score[name] for name, tag in _SCORE_TAGS.items() if name in score}
             self._publish(scalars, self._training_scalars)
+
+    def _appraise(self, appraiser: Appraiser) -> None:
+        found = appraiser.interim(self._learner.policy)
+        self._keep_if_best(found["low"])
+        self._progress.note("estimate", found["mean"])
+        names = "mean", "low", "high", "logged_mean", "seen"
+        self._publish({f"estimate/{name}": found[name] for name in names}, self._training_scalars)
+
+    def _keep_if_best(self, score: float | None) -> None:
+        if score is None or self._best_score is None or score >= self._best_score:
+            self._checkpoints.save_best(self._learner.policy, self._learner.steps, score)
+            self._best_score = score
+
+    def _estimates(self, appraiser: Appraiser) -> dict[str, Any]:
+        best = read_checkpoint(self._folder.best)
+        last = appraiser.of_the_last(self._learner.policy)
+        is_the_last = best["steps"] == self._learner.steps
+        own = last if is_the_last else appraiser.of_the_best(restore_agent(best["policy"]))
+        return {"estimate": last, "best_estimate": own | {"step": best["steps"]}}
 
     def _publish(self, scalars: dict[str, float], earlier: dict[str, float] | None = None) -> None:
         self._dashboard.scalars(scalars, self._learner.steps)

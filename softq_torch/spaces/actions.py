@@ -12,6 +12,7 @@ import numpy as np
 from softq_torch.spaces.stages import Stages
 
 MAX_ACTIONS = 4096  # combinations that are listed
+_MOST_OTHERS = 4  # actions beside those that number a table's rows
 MOST_ENTRIES = 1 << 20  # of a mask, or of a network's outputs
 
 
@@ -61,6 +62,19 @@ class ActionSpec:
         """Where each row of choices starts, among a mask's or a network's entries."""
         return np.zeros(1, int)
 
+    def can_number(self, rows: int) -> bool:
+        """Whether these could be one for each row, with a few more or one fewer."""
+        is_discrete = (
+            self.table.ndim == 1
+            and self.table.dtype.kind in "iu"
+            and not (self.staged or self.index_shape or self.form)
+        )
+        return is_discrete and -1 <= len(self) - rows <= _MOST_OTHERS
+
+    def resized(self, change: int) -> "ActionSpec":
+        """Return Discrete actions for a table with that many more rows."""
+        return ActionSpec(self.table[0] + np.arange(len(self) + change)) if change else self
+
     def numbered_like(self, other: "ActionSpec") -> "ActionSpec":
         """Return this space with the other's kind of head, if it can have that."""
         if isinstance(other, StagedActions):
@@ -92,16 +106,19 @@ class ActionSpec:
 
     def indices(self, actions: np.ndarray) -> np.ndarray:
         """Return the number of each of the env's actions, or -1. A Box action gets the nearest."""
+        if self.table.dtype.kind == "U":
+            numbers = {word: number for number, word in enumerate(self.table.tolist())}
+            return np.array([numbers.get(word, -1) for word in actions.tolist()])
         rows = self.table.reshape(len(self), -1).astype(float)
         distinct, inverse = np.unique(
             actions.reshape(len(actions), -1), axis=0, return_inverse=True
         )
-        numbers = np.full(len(distinct), -1)
+        found = np.full(len(distinct), -1)
         for position, action in enumerate(distinct if distinct.shape[1] == rows.shape[1] else ()):
             distances = np.abs(rows - action).sum(1)
             if distances.min() == 0 or self.table.dtype.kind == "f":
-                numbers[position] = distances.argmin()
-        return numbers[inverse.ravel()]
+                found[position] = distances.argmin()
+        return found[inverse.ravel()]
 
     def entries(self, indices: np.ndarray) -> np.ndarray:
         """Return where ``N`` actions stand in a mask, ``[N, rows]``."""

@@ -10,6 +10,8 @@ import numpy as np
 from gymnasium import spaces
 
 from softq_torch.errors import BadValueError, UserError
+from softq_torch.spaces import lists
+from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.pictures import is_table, spatial_axes
 
 log = logging.getLogger(__name__)
@@ -19,6 +21,8 @@ MASK = "action_mask"
 MEMORY, RECALLED = "state", "recalled"
 CHOSEN = "chosen"  # likewise: the choices of a staged action, which its later rows depend on
 Observations = dict[str, np.ndarray]
+
+FEWEST_THINGS = 5  # a shorter table is taken for a set only if the user says so
 
 _MEND = "Correct the space, or what the env returns."
 
@@ -40,10 +44,21 @@ class Leaf:
     code_counts: tuple[int, ...] = ()  # of such a Box: one for all, or along its last axis
     is_board: bool = False  # those numbers are read as categories
     is_wide: bool = False  # its space allows numbers that a byte cannot hold
+    sliding_axes: tuple[int, ...] = ()  # along which it is a window of the latest steps
+    group: str | None = None  # of things in no order: the name of the first part with their rows
+    row_axis: int = 0  # along which those things are
+    may_have_order: bool = False  # it was only guessed that they have none
+    holds: Literal["items", "stacked", "nodes", "edges"] | None = None  # of a list: see lists.py
+    parts: tuple["Leaf", ...] = ()  # of each of that list's rows
+    words: tuple[str, ...] = ()  # of a category that a log names: the word of each number
+
+    @property
+    def rows(self) -> int:
+        return self.shape[self.row_axis]
 
     @cached_property
     def name(self) -> str:
-        return ".".join(["obs", *map(str, self.path)])
+        return ".".join(["obs", *map(str, self.path), *["edges"] * (self.holds == "edges")])
 
     @cached_property
     def _dtype(self) -> np.dtype:
@@ -62,12 +77,30 @@ class Leaf:
         try:
             for key in self.path:
                 observation = observation[key]
+            return lists.table_of(self, observation) if self.holds else observation
         except (LookupError, TypeError):
             raise BadValueError(f"an observation with no '{self.name}'", _MEND) from None
-        return observation
+
+    def pick_each(self, observations: Any) -> Any:
+        """Return its part of each observation in a vector env's batch."""
+        if not self.holds:
+            return np.atleast_1d(self.pick(observations))
+        return [lists.table_of(self, own) for own in replace(self, holds=None).pick(observations)]
+
+    def takes(self, shape: tuple[int, ...]) -> bool:
+        """A set may have any number of rows."""
+        sides = zip(shape, self.shape, strict=False)
+        differing = {axis for axis, (given, own) in enumerate(sides) if given != own}
+        return len(shape) == len(self.shape) and differing <= (
+            {self.row_axis} if self.group else set()
+        )
 
     def convert(self, given: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """Return a copy in this leaf's dtype, since an env may reuse its arrays."""
+        if self.words:
+            return self._numbered(np.asarray(given))
+        if self.holds and shape:
+            return lists.padded(self, given, shape[0])
         if type(given) is np.ndarray and given.shape == shape and given.dtype == self._dtype:
             return given.copy()
         try:
@@ -93,6 +126,14 @@ class Leaf:
                 "Make that space a float32 Box.",
             )
         return converted
+
+    def _numbered(self, given: np.ndarray) -> np.ndarray:
+        if (word := str(given).strip()) not in self.words:
+            remedy = f"The log had: {', '.join(self.words):.200}."
+            raise BadValueError(
+                f"{word!r:.60} in '{self.name}', which is no word of the log", remedy
+            )
+        return np.array(self.words.index(word))
 
     def require_valid(self, batch: np.ndarray) -> None:
         """Refuse a category outside its range, a NaN or an infinity in ``[N, ...]``."""
@@ -126,6 +167,7 @@ class ObservationSpec:
     mask_source: Literal["observation", "info", "method"] | None = None
     mask_name: str = MASK
     frames: int = 1  # with more, they are each leaf's first axis
+    numbered: str | None = None  # the group whose rows the actions number
 
     @classmethod
     def from_space(
@@ -147,10 +189,11 @@ class ObservationSpec:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ObservationSpec":
         def restored(value: Any) -> Any:
-            return tuple(value) if isinstance(value, list) else value
+            if isinstance(value, Mapping):
+                return Leaf(**{name: restored(field) for name, field in value.items()})
+            return tuple(map(restored, value)) if isinstance(value, list | tuple) else value
 
-        leaves = (Leaf(**{k: restored(v) for k, v in leaf.items()}) for leaf in stored["leaves"])
-        return cls(**{**stored, "leaves": tuple(leaves)})
+        return cls(**{**stored, "leaves": restored(stored["leaves"])})
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -160,6 +203,50 @@ class ObservationSpec:
         dtypes = {leaf.name: leaf.dtype for leaf in other.leaves}
         leaves = (replace(leaf, dtype=dtypes.get(leaf.name, leaf.dtype)) for leaf in self.leaves)
         return replace(self, leaves=tuple(leaves))
+
+    def with_lists_of(
+        self, other: "ObservationSpec", any_length: bool = False
+    ) -> "ObservationSpec":
+        """Keep the lists that an agent reads, with the room that it had for them, or more."""
+        rooms = {leaf.name: leaf.rows for leaf in other.leaves if leaf.holds}
+
+        def room(leaf: Leaf) -> int:
+            if leaf.group != other.numbered or leaf.holds == "edges":
+                return max(rooms[leaf.name], leaf.rows * any_length)
+            return leaf.rows if any_length and self.numbered else rooms[leaf.name]
+
+        leaves = (
+            replace(leaf, shape=(room(leaf), leaf.shape[1])) if leaf.holds else leaf
+            for leaf in self.leaves
+            if not leaf.holds or leaf.name in rooms
+        )
+        return replace(self, leaves=tuple(leaves), numbered=other.numbered if rooms else None)
+
+    def with_rows(
+        self, rows: Mapping[str, int], actions: ActionSpec
+    ) -> tuple["ObservationSpec", ActionSpec]:
+        """Return both spaces where the named parts have that many rows."""
+
+        def resized(leaf: Leaf) -> Leaf:
+            axis, shape = leaf.row_axis, leaf.shape
+            return replace(leaf, shape=(*shape[:axis], rows[leaf.name], *shape[axis + 1 :]))
+
+        if self.numbered in rows:
+            assert self.numbered is not None
+            actions = actions.resized(rows[self.numbered] - self.groups()[self.numbered].rows)
+        leaves = (resized(leaf) if leaf.name in rows else leaf for leaf in self.leaves)
+        return replace(self, leaves=tuple(leaves)), actions
+
+    def groups(self) -> dict[str, Leaf]:
+        """Return the first part of each group of things, by its name."""
+        return {leaf.name: leaf for leaf in self.leaves if leaf.group == leaf.name}
+
+    def real_rows(self, observations: Observations, num_actions: int) -> np.ndarray | None:
+        """Return which actions have a row, if they number those of a list."""
+        if not (self.numbered and self.groups()[self.numbered].holds):
+            return None
+        real = observations[self.numbered][:, :num_actions, -1] > 0
+        return np.pad(real, [(0, 0), (0, num_actions - real.shape[1])], constant_values=True)
 
     @property
     def has_image(self) -> bool:
@@ -177,7 +264,19 @@ class ObservationSpec:
         for leaf in self.leaves:
             if leaf.kind == "categorical":
                 arrays[leaf.name][:] = np.reshape(leaf.low, leaf.shape)
+            elif leaf.holds == "edges":
+                arrays[leaf.name][..., : lists.ENDS] = 0
         return arrays
+
+    def observation(self, arrays: Observations, row: int) -> Any:
+        """Return one row as a user would give it."""
+        root: dict[Any, Any] = {}
+        for leaf in self.leaves:
+            node, (*parents, last), value = root, ("obs", *leaf.path), arrays[leaf.name][row]
+            for key in parents:
+                node = node.setdefault(key, {})
+            node[last] = leaf.words[value] if leaf.words else value
+        return root["obs"]
 
     def encode(self, observation: Any, info: Mapping[str, Any]) -> Observations:
         """Flatten logged observations, whose mask already has an entry for each action."""
@@ -210,6 +309,40 @@ def _stored_dtype(space: spaces.Box, is_picture: bool) -> str:
     return "float64" if (dtype == np.float64 or is_long) and not is_picture else "float32"
 
 
+def lists_in(space: spaces.Space, path: tuple[str | int, ...] = ()) -> Iterator[Leaf]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+        for key, part in parts:
+            yield from lists_in(part, (*path, key))
+    elif isinstance(space, spaces.Sequence | spaces.Graph):
+        yield from _leaves(space, path, 1)
+
+
+def _row_parts(space: spaces.Space) -> tuple[Leaf, ...]:
+    parts = (part for part in _leaves(space, (), 1) if not part.holds)
+    return tuple(
+        p
+        if p.kind == "categorical"
+        else Leaf(p.path, "vector", p.shape, "float64" if p.dtype == "float64" else "float32")
+        for p in parts
+    )
+
+
+def _list(path: tuple[str | int, ...], holds: Any, parts: tuple[Leaf, ...]) -> Leaf:
+    """A trial of the env gives it its rows."""
+    dtype = "float64" if any(part.dtype == "float64" for part in parts) else "float32"
+    shape = 0, lists.ENDS * (holds == "edges") + lists.width_of(parts) + 1
+    return Leaf(
+        path,
+        "vector",
+        shape,
+        dtype,
+        group=".".join(["obs", *map(str, path)]),
+        holds=holds,
+        parts=parts,
+    )
+
+
 def _leaves(space: spaces.Space, path: tuple[str | int, ...], frames: int) -> Iterator[Leaf]:
     shape = (frames,) * (frames > 1) + tuple(map(int, space.shape or ()))
 
@@ -230,6 +363,13 @@ def _leaves(space: spaces.Space, path: tuple[str | int, ...], frames: int) -> It
             )
         case spaces.MultiBinary():
             yield from _leaves(spaces.Box(0, 1, space.shape, np.uint8), path, frames)
+        case spaces.Box() if not space.low.size:
+            pass
+        case spaces.Sequence() if frames == 1 and (parts := _row_parts(space.feature_space)):
+            yield _list(path, "stacked" if space.stack else "items", parts)
+        case spaces.Graph() if frames == 1 and (parts := _row_parts(space.node_space)):
+            yield _list(path, "nodes", parts)
+            yield _list(path, "edges", _row_parts(space.edge_space) if space.edge_space else ())
         case spaces.Box():
             axes = spatial_axes(shape)
             dtype = _stored_dtype(space, is_picture=bool(axes) and not is_table(space))

@@ -11,7 +11,7 @@ Q = torch.tensor([[0.0, 1.0]])
 def settled(low, high, progress=0.0):
     temperature = AutoTemperature(0.5, low, high)
     for _ in range(400):
-        temperature.adapt(Q, torch.tensor(temperature.relative), None, progress)
+        temperature.adapt(Q, torch.tensor(temperature.relative), None, 0.0, progress)
     return temperature.relative
 
 

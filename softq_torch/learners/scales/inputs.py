@@ -12,7 +12,7 @@ from softq_torch.spaces.observations import MEMORY, Observations
 
 _RATE = 0.1  # the share of the way that a wrong scale moves at a refit, at the start of a run
 _RECENCY = 4  # half of a sample is from the newest thirtieth of the replay
-_SAMPLES, _SAMPLES_WITH_IMAGES = 256, 16
+_SAMPLES, _LARGE_SAMPLES = 256, 16  # an image or a table is many samples in one
 _ONE_DEVIATION = 0.68  # the quantile of a normal distribution's distances from its centre
 _REACH = 4  # in deviations: an entry further out counts as if it were there
 _TOLERANCE = 0.7  # of a centre in deviations, or of a deviation's logarithm
@@ -37,7 +37,8 @@ class InputScales:
     """
 
     def __init__(self, agent: Agent, is_fitted: bool) -> None:
-        self._samples = _SAMPLES_WITH_IMAGES if agent.observations.has_image else _SAMPLES
+        is_large = agent.observations.has_image or agent.observations.groups()
+        self._samples = _LARGE_SAMPLES if is_large else _SAMPLES
         self._parts: dict[str, Any] = {
             leaf.name: part
             for leaf, part in zip(agent.observations.leaves, agent.inputs.parts, strict=True)
@@ -69,7 +70,8 @@ class InputScales:
         for name in self._parts.keys() & observations.keys():
             part, values, fits = self._parts[name], observations[name], self.fits[name]
             if isinstance(part, VectorInput):
-                entries = np.ascontiguousarray(values.reshape(len(values), -1)[:, : len(fits)].T)
+                if not (entries := np.ascontiguousarray(part.samples(values).T)).size:
+                    continue  # its lists are all empty
                 centres, sizes = means_and_deviations(entries)
                 centre, gain = (x.cpu().double().numpy() for x in (part.centre, part.gain))
                 shifts = np.abs(centres - centre) * gain

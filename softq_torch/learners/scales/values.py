@@ -74,7 +74,9 @@ class ValueScales:
         sizes, agent, pace = self.sizes, self._agent, 1 - progress
         if self._temperature:
             prior = None if log_prior is None else agent.rows.coarse(log_prior)
-            self._temperature.adapt(agent.rows.coarse(q), agent.tau, prior, progress)
+            self._temperature.adapt(
+                agent.rows.coarse(q), agent.tau, prior, error / sizes.gap, progress
+            )
         best = (q if log_prior is None else q.masked_fill(log_prior.isneginf(), -math.inf)).amax(-1)
         values = best.reshape(-1, agent.rows.count).sum(1).cpu().double().numpy()
         if sizes.reward and len(values := np.sort(values[np.isfinite(values)])):

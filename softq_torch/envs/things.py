@@ -1,0 +1,86 @@
+"""What a trial's observations say of lists and tables: their room, and what the actions number."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.errors import UserError
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.lists import MOST_ROWS
+from softq_torch.spaces.observations import FEWEST_THINGS, Leaf, ObservationSpec, lists_in
+
+_SPARE = 4  # times the longest list that was seen
+_LEAST_ROOM = 32
+
+
+def with_room(
+    spec: ObservationSpec,
+    actions: ActionSpec,
+    recipe: EnvRecipe,
+    seen: Sequence[Any],
+    masks: Sequence[np.ndarray],
+) -> ObservationSpec:
+    """Give each list its rows. ``masks`` go with the observations, and may be empty."""
+    leaves, numbered = [], None
+    for leaf in spec.leaves:
+        if not leaf.holds:
+            leaves.append(replace(leaf, sliding_axes=_sliding_axes(leaf, seen)))
+            continue
+        lengths = [len(leaf.pick(observation)) for observation in seen]
+        rows = recipe.max_edges if leaf.holds == "edges" else recipe.max_rows
+        if leaf.holds != "edges" and numbered is None:
+            rows = rows or _rows_of_the_actions(actions, lengths, masks)
+            numbered = leaf.group if rows and actions.can_number(rows) else None
+        is_steady = len(lengths) > 1 and min(lengths) == max(lengths) > 0
+        rows = rows or (2 * lengths[0] if is_steady else max(_SPARE * max(lengths), _LEAST_ROOM))
+        if max(lengths) > MOST_ROWS:
+            raise UserError(
+                f"'{leaf.name}' of {recipe.id} has {max(lengths):,} rows, and the limit is "
+                f"{MOST_ROWS:,}. Keep those that matter, with a wrapper in env.wrappers."
+            )
+        leaves.append(replace(leaf, shape=(min(rows, MOST_ROWS), leaf.shape[1])))
+    return replace(spec, leaves=tuple(leaves), numbered=numbered)
+
+
+def shortest_list(space: spaces.Space, observation: Any, actions: ActionSpec) -> int | None:
+    """Return the length of the shortest list that has rows, if the actions could number them."""
+    if not actions.can_number(len(actions)):
+        return None
+    lengths = (len(leaf.pick(observation)) for leaf in lists_in(space) if leaf.holds != "edges")
+    return min(filter(None, lengths), default=None)
+
+
+def _rows_of_the_actions(
+    actions: ActionSpec, lengths: Sequence[int], masks: Sequence[np.ndarray]
+) -> int | None:
+    """An action that is legal beyond the list's end is one of the others, such as waiting."""
+    if not actions.can_number(len(actions)):
+        return None
+    pairs = zip(lengths, masks, strict=False)
+    beyond = [n + int(mask[n:].argmax()) for n, mask in pairs if mask[n:].any()]
+    rows = min(beyond, default=len(actions))
+    fills = min(lengths) == rows or (rows >= FEWEST_THINGS and _SPARE * max(lengths) >= rows)
+    is_plain = max(lengths) <= rows and (fills or any(map(len, masks)))
+    return rows if is_plain and actions.can_number(rows) else None
+
+
+def _sliding_axes(leaf: Leaf, seen: Sequence[Any]) -> tuple[int, ...]:
+    """Return the axes along which each observation is the last one, moved on by a step."""
+    if leaf.kind == "categorical" or len(leaf.shape) > 2 or len(seen) < 2:
+        return ()
+    values = [leaf.convert(leaf.pick(observation)) for observation in seen]
+    if any(own.shape != leaf.shape for own in values):  # a stack of frames, or the env's fault
+        return ()
+
+    def slides(axis: int) -> bool:
+        rows = np.moveaxis(np.array(values), 1 + axis, 1).reshape(len(seen), leaf.shape[axis], -1)
+        before, after = rows[:-1], rows[1:]
+        moves = [(after[:, :-1] == before[:, 1:]), (after[:, 1:] == before[:, :-1])]
+        changes = (after != before).mean((0, 1)) > 0.5
+        return any((changes & (same.mean((0, 1)) > 0.9)).any() for same in moves)
+
+    return tuple(a for a, side in enumerate(leaf.shape) if side > 2 and slides(a))

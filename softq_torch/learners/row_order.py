@@ -1,0 +1,63 @@
+"""Finding out whether a table that was taken for a set is one."""
+
+from typing import Any
+
+import torch
+
+from softq_torch.agent.agent import Agent
+from softq_torch.replay.buffer import SequenceBuffer
+from softq_torch.replay.hooks import LearnerHook, UpdateResult
+
+_EVERY_UPDATES, _FADING, _NEGLIGIBLE = 16, 0.1, 0.1
+
+
+class RowOrder(LearnerHook):
+    """Training also reads the table as a vector. The policy does only while its choices need it.
+
+    They do if the choice without it loses, by the policy's own Q, a tenth of what a random one
+    would. Otherwise the policy is exactly the same for every order, and for any number of rows.
+    """
+
+    def __init__(self, policy: Agent) -> None:
+        self._policy, self._count, self._losses = policy, 0, [0.0, 0.0]
+        self._switches = [
+            x for name, x in policy.named_buffers() if name.endswith(".order_matters")
+        ]
+
+    @torch.no_grad()
+    def follow(self, buffer: SequenceBuffer, result: UpdateResult) -> None:
+        self._count += 1
+        if self._count % _EVERY_UPDATES:
+            return
+        self._switch(False)
+        blind = self._policy.logits(result.batch.observations).argmax(-1, keepdim=True)
+        self._switch(True)
+        values, log_prior = self._policy.preferences(result.batch.observations)
+        legal = (
+            torch.ones_like(values) if log_prior is None else log_prior.isfinite().expand_as(values)
+        )
+        lowest = values.amin(-1, keepdim=True)
+        gaps = torch.where(legal.bool(), values, lowest).amax(-1, keepdim=True) - values
+        gaps = gaps.clamp_min(0)  # in a final state, where nothing is legal
+        losses = (
+            gaps.gather(-1, blind).mean(),
+            ((gaps * legal).sum(-1) / legal.sum(-1).clamp_min(1)).mean(),
+        )
+        self._losses = [
+            old + _FADING * (new.item() - old)
+            for old, new in zip(self._losses, losses, strict=True)
+        ]
+        self._switch(self._losses[0] > _NEGLIGIBLE * self._losses[1])
+
+    def metrics(self) -> dict[str, float]:
+        return {"inputs/worth_of_order": self._losses[0] / max(self._losses[1], 1e-30)}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"count": self._count, "losses": self._losses}
+
+    def load_state_dict(self, state: dict[str, Any], buffer: SequenceBuffer) -> None:
+        self._count, self._losses = state["count"], state["losses"]
+
+    def _switch(self, on: bool) -> None:
+        for switch in self._switches:
+            switch.fill_(on)

@@ -1,0 +1,177 @@
+"""One network for things in no order: tables, lists and graphs, with ordinary parts beside them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from softq_torch.networks.conv import ConvNet
+from softq_torch.networks.inputs import EDGES, Features, Shape
+from softq_torch.networks.mlp import MLP
+from softq_torch.spaces.lists import ENDS
+from softq_torch.spaces.observations import Leaf, ObservationSpec
+
+_WIDTH, _ROUNDS = 32, 3
+_IN_ORDER_GAIN = 0.3  # it learns noise from a true set
+_STATE_WIDTH = 64  # of the layer that gives the whole state's outputs
+
+
+class ThingsNetwork(nn.Module):
+    """All rows of a table share their weights (Deep Sets; Zaheer et al. 2017).
+
+    In each round a row reads the mean and the maximum over every table's rows, the ordinary parts,
+    and in a graph the sum of its neighbours' messages. With ``per_row``, the outputs start with one
+    for each row of the table that the actions number. The others come from the pooled rows.
+    """
+
+    order_matters: Tensor
+
+    def __init__(
+        self,
+        input_shape: Mapping[str, Shape],
+        observations: ObservationSpec,
+        num_outputs: int,
+        hidden_sizes: Sequence[int] | None,
+        per_row: bool,
+    ) -> None:
+        super().__init__()
+        firsts = observations.groups()
+        rounds = len(hidden_sizes or ()) or _ROUNDS
+        width = hidden_sizes[0] if hidden_sizes else _WIDTH
+        self._groups, self._numbered = list(firsts), observations.numbered if per_row else None
+        self._others = [name for name in input_shape if name.removesuffix(EDGES) not in firsts]
+        others = {name: input_shape[name] for name in self._others}
+        self.others = ConvNet(others, width, hidden_sizes=[_STATE_WIDTH]) if others else None
+        self.tables = nn.ModuleList(
+            _Table(leaf, input_shape[name], input_shape.get(name + EDGES), width, rounds)
+            for name, leaf in firsts.items()
+        )
+        pooled = sum(2 * width + bool(leaf.holds) for leaf in firsts.values()) + width * bool(
+            others
+        )
+        self.shares = nn.ModuleList(nn.Linear(pooled, width * len(firsts)) for _ in range(rounds))
+        self.of_state = nn.Sequential(
+            nn.Linear(pooled, _STATE_WIDTH), nn.LayerNorm(_STATE_WIDTH), nn.ReLU()
+        )
+        self.state_outputs = _small(nn.Linear(_STATE_WIDTH, num_outputs)) if num_outputs else None
+        self.row_outputs = _small(nn.Linear(width, 1)) if per_row else None
+        # A table that was only guessed to be a set may yet be in order: see learners/row_order.py.
+        self._guessed = next((name for name, x in firsts.items() if x.may_have_order), "")
+        self.in_order: MLP | None = None
+        if self._guessed:
+            self._rows = input_shape[self._guessed][0]
+            outputs = self._rows * per_row + num_outputs
+            self.in_order = MLP(input_shape[self._guessed], outputs, [_STATE_WIDTH] * 2)
+        self.register_buffer("order_matters", torch.ones(()))
+
+    def forward(self, features: Features) -> Tensor:
+        assert isinstance(features, dict)
+        # Three digits cannot tell apart the values of neighbouring states.
+        with torch.autocast(features[self._groups[0]].device.type, enabled=False):
+            outputs = self._outputs(features)
+            if self.in_order is None or features[self._guessed].shape[1] != self._rows:
+                return outputs
+            in_order = self.in_order(features[self._guessed]) * _IN_ORDER_GAIN
+        if self._numbered:  # V has no say in the choices, so nothing would show that it needs this
+            rows = self._rows
+            in_order = nn.functional.pad(in_order[:, :rows], (0, in_order.shape[1] - rows))
+        return outputs + (in_order if self.training else in_order * self.order_matters)
+
+    def _outputs(self, features: dict[str, Tensor]) -> Tensor:
+        others = []
+        if self.others:
+            context = self.others({name: features[name] for name in self._others})
+            others = [nn.functional.layer_norm(context, context.shape[1:])]
+        weights = cast(Sequence[_Table], self.tables)
+        tables = [
+            (table, features[name], features.get(name + EDGES))
+            for name, table in zip(self._groups, weights, strict=True)
+        ]
+        hidden = [table.embed(rows).relu() for table, rows, _ in tables]
+
+        def pooled() -> Tensor:
+            pairs = zip(tables, hidden, strict=True)
+            return torch.cat(
+                [*(table.pooled(own, rows) for (table, rows, _), own in pairs), *others], 1
+            )
+
+        for number, share in enumerate(self.shares):
+            shared = share(pooled()).chunk(len(tables), 1)
+            hidden = [
+                table.updated(number, own, news, edges)
+                for (table, _, edges), own, news in zip(tables, hidden, shared, strict=True)
+            ]
+        outputs = []
+        if self.row_outputs and self._numbered:
+            outputs.append(self.row_outputs(hidden[self._groups.index(self._numbered)])[..., 0])
+        if self.state_outputs:
+            outputs.append(self.state_outputs(self.of_state(pooled())))
+        return torch.cat(outputs, 1)
+
+
+class _Table(nn.Module):
+    """One table's weights. A list's last column marks its real rows."""
+
+    def __init__(
+        self, leaf: Leaf, shape: Shape, edges: Shape | None, width: int, rounds: int
+    ) -> None:
+        super().__init__()
+        self._is_list = bool(leaf.holds)
+        self.embed = nn.Linear(shape[1], width)
+        self.layers = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(rounds))
+        self.messages = nn.ModuleList(
+            _Messages(edges[1] - ENDS, width) for _ in range(rounds if edges else 0) if edges
+        )
+
+    def pooled(self, hidden: Tensor, rows: Tensor) -> Tensor:
+        if not self._is_list:
+            return torch.cat([hidden.mean(1), hidden.max(1).values], 1)
+        real = rows[..., -1:]
+        hidden, count = (
+            hidden * real,
+            real.sum(1),
+        )  # no entry is below 0, so padding is never the most
+        return torch.cat(
+            [hidden.sum(1) / count.clamp_min(1), hidden.max(1).values, count.log1p()], 1
+        )
+
+    def updated(self, number: int, hidden: Tensor, shared: Tensor, edges: Tensor | None) -> Tensor:
+        inputs = self.layers[number](hidden) + shared[:, None]
+        if edges is not None:
+            inputs = inputs + self.messages[number](hidden, edges)
+        # Without the norm, bootstrapping with no target network diverges.
+        return hidden + nn.functional.layer_norm(inputs, inputs.shape[-1:]).relu()
+
+
+class _Messages(nn.Module):
+    """Each edge tells each of its ends of the other end and of itself, in half of the width."""
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self._half = math.ceil(width / 2)
+        self.of_nodes = nn.Linear(width, 2 * self._half, bias=False)
+        self.of_edges = nn.Linear(features, 2 * self._half)
+        self.read = nn.Linear(2 * self._half, width, bias=False)
+
+    def forward(self, hidden: Tensor, edges: Tensor) -> Tensor:
+        states, nodes = hidden.shape[:2]
+        firsts = nodes * torch.arange(states, device=hidden.device)[:, None, None]
+        # Row 2·node is what a node sends along its edges, and the next what it sends against them.
+        ends, ways = edges[..., :ENDS].long() + firsts, torch.arange(ENDS, device=hidden.device)
+        sent = self.of_nodes(hidden).view(-1, self._half)
+        messages = sent.index_select(0, (2 * ends + ways).flatten()).view(
+            states, edges.shape[1], -1
+        )
+        messages = (messages + self.of_edges(edges[..., ENDS:])).relu() * edges[..., -1:]
+        receivers = (2 * ends.flip(-1) + ways).reshape(-1, 1).expand(-1, self._half)
+        sums = torch.zeros_like(sent).scatter_add(0, receivers, messages.view(-1, self._half))
+        return self.read(sums.view(states, nodes, -1))
+
+
+def _small(layer: nn.Linear) -> nn.Linear:
+    with torch.no_grad():  # start close to the prior
+        layer.weight.mul_(0.1)
+        layer.bias.zero_()
+    return layer

@@ -1,0 +1,194 @@
+"""Laying a policy's choices beside a log's, to estimate what the policy is worth."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from softq_torch.agent.acting import Actor
+from softq_torch.agent.base import SoftQ
+from softq_torch.behaviors.playing import play
+from softq_torch.errors import UserError
+from softq_torch.logs.sources import read_episodes, specs_of
+from softq_torch.logs.table import LogFormat
+from softq_torch.logs.worth import FEWEST_EPISODES, worth
+from softq_torch.logs.worth_model import Trail
+from softq_torch.policies.policy import Policy
+from softq_torch.programs.program import Mode
+from softq_torch.replay.dataset import Dataset
+from softq_torch.spaces.actions import ActionSpec, StagedActions
+from softq_torch.spaces.observations import Leaf, ObservationSpec
+
+MOST_ROWS = 300_000  # beyond these, an estimate takes a sample of the episodes
+_ROWS_AT_ONCE, _MOST_FEATURES = 1024, 256
+_ALIKE = 0.02  # amounts this near, as a share of their range, count as the same action
+
+
+def estimate(
+    policy: Policy | Callable[[Any], Any],
+    dataset: str | os.PathLike[str],
+    dataset_format: Mapping[str, Any] | None = None,
+    greedy: bool = True,
+) -> dict[str, Any]:
+    """Return a policy's mean undiscounted return of an episode, from a log alone.
+
+    Args:
+        policy: From `fit` or `load`, or your own rule: a function from an observation to an action.
+        dataset: A log, as ``dataset=`` takes it. Of the log that the policy learned from, only the
+            episodes that its run set aside are scored.
+        dataset_format: The keys of ``dataset_format``. By default, those of the policy's run.
+        greedy: ``False`` estimates the drawn policy.
+
+    Returns:
+        ``mean``, and the ``low`` and ``high`` ends of its 95% interval; the log's ``logged_mean``;
+        the share of the policy's choices that the log has ``seen``; the ``episodes`` that were
+        scored; a ``verdict``, which is ``better``, ``worse`` or ``not known``; and ``notes``.
+    """
+    if not (isinstance(policy, Policy) or callable(policy)):
+        raise UserError("estimate takes a policy, such as load(run), or a function.")
+    agent = policy._agent if isinstance(policy, Policy) else None
+    config = policy._origin.get("config", {}) if isinstance(policy, Policy) else {}
+    keys = config.get("dataset_format", {}) if dataset_format is None else dataset_format
+    if unknown := keys.keys() - LogFormat.__dataclass_fields__.keys():
+        raise UserError(f"dataset_format has no '{min(unknown)}'. See docs/config.md.")
+    specs = (agent.observations, agent.actions) if agent else None
+    episodes = read_episodes(os.fspath(dataset), None, LogFormat(**keys), specs)
+    specs = specs or specs_of(episodes)
+    data = Dataset.from_episodes(episodes, *specs)
+    scored, notes = np.ones(data.episode_count, bool), []
+    if agent and (own := agent.blueprint.get("log")) and own["fingerprint"] == data.fingerprint():
+        if own["held_out"]:
+            scored = np.isin(np.arange(len(scored)), own["held_out"])
+        else:
+            notes = ["The policy learned from these episodes, so the estimate flatters it."]
+    if scored.sum() < FEWEST_EPISODES:
+        raise UserError(
+            f"dataset={dataset} has {scored.sum()} episodes, and an estimate needs "
+            f"{FEWEST_EPISODES}. Cut a long one into parts with a truncated column."
+        )
+    data, kept = sample_of(data, scored)
+    if agent:
+        found = worth_of(agent, data, scored[kept], greedy)
+    else:
+        assert callable(policy)
+        found = _worth(data, specs, _choices_of_a_rule(policy, data, *specs), scored[kept])
+    return found | {"notes": notes + found["notes"]}
+
+
+def sample_of(data: Dataset, scored: np.ndarray) -> tuple[Dataset, np.ndarray]:
+    """Return a copy of the episodes that an estimate takes, the scored first, and their marks."""
+    rows = np.diff(np.flatnonzero(~data.steps["valid"]), prepend=-1)
+    order = np.random.default_rng(0).permutation(len(rows))
+    order = order[np.argsort(~scored[order], kind="stable")]
+    count = max(int(np.searchsorted(rows[order].cumsum(), MOST_ROWS)), FEWEST_EPISODES)
+    kept = np.isin(np.arange(len(rows)), order[:count])
+    return data.episodes(kept), kept
+
+
+def worth_of(agent: SoftQ, data: Dataset, scored: np.ndarray, greedy: bool) -> dict[str, Any]:
+    chosen = _choices(agent, data, greedy)
+    return _worth(data, (agent.observations, agent.actions), chosen, scored)
+
+
+def _worth(
+    data: Dataset, specs: tuple[ObservationSpec, ActionSpec], chosen: np.ndarray, scored: np.ndarray
+) -> dict[str, Any]:
+    steps, times = data.steps, data.steps_into_episode()
+    # The longest episode is the time limit. One that was cut earlier would have gone on.
+    horizon = times.max()
+    ends = steps["terminated"] | (steps["truncated"] & (times == horizon - 1))
+    clock = np.stack([2 * times / horizon - 1, 1 / (horizon - times + 1)], 1)
+    states = [_features(leaf, data.observations[leaf.name]) for leaf in specs[0].leaves]
+    both, agrees = _action_features(specs[1], steps["actions"], chosen)
+    arrays = (
+        np.concatenate([*states, 2 * clock], 1, dtype=np.float32),
+        *both,
+        agrees & steps["valid"],
+        steps["rewards"].astype(np.float32),
+        ends,
+        steps["truncated"] & ~ends,
+        steps["valid"],
+        np.cumsum(times == 0) - 1,
+    )
+    chances = None
+    if "behavior_log_prob" in steps and not _has_fine_amounts(specs[1]):
+        chances = np.exp(steps["behavior_log_prob"].astype(float)).clip(1e-30)
+    return worth(Trail(*map(torch.from_numpy, arrays)), chances, scored, seed=0)
+
+
+def _choices(agent: SoftQ, data: Dataset, greedy: bool) -> np.ndarray:
+    """A memory follows the logged actions."""
+    rng, logged = np.random.default_rng(0), data.steps["actions"]
+    chosen, times = np.zeros_like(logged), data.steps_into_episode()
+    if not agent.state_size:
+        for rows in np.array_split(np.arange(len(times)), math.ceil(len(times) / _ROWS_AT_ONCE)):
+            seen = {name: values[rows] for name, values in data.observations.items()}
+            chosen[rows] = play(Actor(agent, len(rows), Mode.EAGER), seen, rng, greedy)[0]
+        return chosen
+    firsts, lasts = np.flatnonzero(times == 0), np.flatnonzero(~data.steps["valid"])
+    actor = Actor(agent, len(firsts), Mode.EAGER)
+    for time in range(times.max() + 1):
+        rows, goes_on = np.minimum(firsts + time, lasts), firsts + time <= lasts
+        seen = {name: values[rows] for name, values in data.observations.items()}
+        chosen[rows[goes_on]] = play(actor, seen, rng, greedy)[0][goes_on]
+        actor.advance(logged[rows])
+    return chosen
+
+
+def _choices_of_a_rule(
+    rule: Callable[[Any], Any], data: Dataset, spec: ObservationSpec, actions: ActionSpec
+) -> np.ndarray:
+    """An action that the log does not have is -1."""
+    rows = range(len(data.steps["valid"]))
+    return actions.indices(
+        np.array([rule(spec.observation(data.observations, row)) for row in rows])
+    )
+
+
+def _features(leaf: Leaf, values: np.ndarray) -> np.ndarray:
+    values = values.reshape(len(values), -1)
+    if leaf.kind == "categorical":
+        ranges = zip(values.T, leaf.low, leaf.high, strict=True)
+        return np.concatenate([_one_hot(own - int(a), int(b - a) + 1) for own, a, b in ranges], 1)
+    centres, deviations = values.mean(0, float), values.std(0, float)
+    gains = 1 / np.where(deviations, deviations, 1)
+    mixing = _mixing(len(gains)) if len(gains) > _MOST_FEATURES else None
+    blocks = np.array_split(values, math.ceil(len(values) / _ROWS_AT_ONCE))
+    scaled = (np.float32(2 * np.arcsinh((block - centres) * gains / 2)) for block in blocks)
+    return np.concatenate([x if mixing is None else x @ mixing / len(gains) ** 0.5 for x in scaled])
+
+
+def _one_hot(codes: np.ndarray, count: int) -> np.ndarray:
+    """Many categories get random codes, and -1 gets none."""
+    table = (
+        3 * np.eye(count, dtype=np.float32) if count <= _MOST_FEATURES else _mixing(count)[:, :64]
+    )
+    return table[codes] * (codes >= 0)[:, None]
+
+
+def _mixing(count: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((count, _MOST_FEATURES), np.float32)
+
+
+def _has_fine_amounts(actions: ActionSpec) -> bool:
+    return isinstance(actions, StagedActions) and bool(actions.stages.levels.any())
+
+
+def _action_features(
+    actions: ActionSpec, logged: np.ndarray, chosen: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the features of both, and where they are the same action."""
+    sizes = actions.sizes if actions.index_shape else [len(actions)]
+    is_amount = actions.is_amount if isinstance(actions, StagedActions) else [False] * len(sizes)
+    logged, chosen = (x.reshape(len(x), -1).T for x in (logged, chosen))
+    features: list[list[np.ndarray]] = [[], []]
+    agrees = np.ones(logged.shape[1], bool)
+    for own, other, size, amounts in zip(logged, chosen, sizes, is_amount, strict=True):
+        agrees &= np.abs(own - other) <= amounts * _ALIKE * np.ptp(own)
+        for columns, numbers in zip(features, (own, other), strict=True):
+            scaled = (numbers[:, None] - own.mean()) / max(own.std(), 1)
+            columns.append(2 * np.arcsinh(scaled) if amounts else _one_hot(numbers, size))
+    return [np.concatenate(columns, 1, dtype=np.float32) for columns in features], agrees
