@@ -4,7 +4,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
-EXTRAS := atari,minatar,minigrid,mujoco,envpool,export,parquet,hdf5,minari,video,joblib,ray,submitit,optuna,benchmarks,dev
+EXTRAS := atari,minatar,minigrid,games,mujoco,envpool,export,parquet,hdf5,minari,video,joblib,ray,submitit,optuna,benchmarks,dev
 
 .PHONY: train test lint install
 

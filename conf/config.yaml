@@ -19,7 +19,7 @@ auto_tau:
   max: 0.1  # The first, and the highest. This bound falls to the lowest over the run.
 
 env:
-  id: CartPole-v1  # Any Gymnasium id, or module:Id. null to learn from a data set alone.
+  id: CartPole-v1  # Any Gymnasium or PettingZoo id, or module:Id. null to learn from a data set alone.
   kwargs: {}  # Arguments for the env's constructor.
   num_envs: 16  # Copies of the env that are stepped together.
   vectorization: sync  # subprocess pays for slow envs, and ray spreads them over a cluster; native is the env's own vector form, and envpool EnvPool's.
@@ -63,6 +63,7 @@ eval:
   max_episode_steps: 10_000  # Where an episode is stopped if the env has no step limit.
   video: false  # Put an episode in TensorBoard at each evaluation.
   env_kwargs: {}  # Laid over env.kwargs in evaluation: a test split, a harder level.
+  opponent: random  # Who has the other seats of a game: random, or a run's folder or checkpoint.
   held_out: 0.2  # With a log and no env, the share of its episodes that is kept for estimating the policy's return.
   stop_at_return: null  # The run finishes at the first evaluation whose mean reaches this.
 

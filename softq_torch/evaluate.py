@@ -53,6 +53,8 @@ class EvaluateArguments(Arguments):
         default={}, alias="env.kwargs"
     )
     """Laid over the run's, as in 'env.kwargs={goal: left}'."""
+    opponent: str | None = None
+    """Who has a game's other seats: random, or a run. By default, the run's eval.opponent."""
     dataset: str | None = None
     """Estimate the return from this log, with no env."""
     video: OutputPath | None = None
@@ -80,7 +82,7 @@ def evaluate(arguments: EvaluateArguments) -> None:
     checkpoint = read_checkpoint(arguments.run)
     values = checkpoint["config"]
     values["eval"] |= arguments.model_dump(
-        include=set(values["eval"]) - {"video", "env_kwargs"}, exclude_none=True
+        include={*values["eval"], "opponent"} - {"video", "env_kwargs"}, exclude_none=True
     )
     if arguments.env_id and arguments.env_id != values["env"]["id"]:
         values["env"] |= {"id": arguments.env_id, "action_mask": "auto"}

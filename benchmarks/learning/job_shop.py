@@ -17,19 +17,14 @@ class JobShop(gym.Wrapper):
     """
 
     def __init__(self, instance: str) -> None:
-        from job_shop_lib.benchmarking import load_benchmark_instance
-        from job_shop_lib.dispatching.feature_observers import FeatureObserverType
-        from job_shop_lib.graphs import build_disjunctive_graph
-        from job_shop_lib.reinforcement_learning import SingleJobShopGraphEnv
-
-        graph = build_disjunctive_graph(load_benchmark_instance(instance))
-        env = SingleJobShopGraphEnv(graph, list(FeatureObserverType))
-        super().__init__(env)
+        self._instance = instance
+        super().__init__(env := _made(instance))
         self.action_space = gym.spaces.Discrete(env.instance.num_jobs)
         tables = {name: env.observation_space[name] for name in ("jobs", "machines")}
         self.observation_space = gym.spaces.Dict(tables)
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        self.env = _made(self._instance)  # its own reset leaves features of the last schedule
         return self._shown(*self.env.reset(**arguments))
 
     def step(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -41,6 +36,16 @@ class JobShop(gym.Wrapper):
         jobs = [job for _, _, job in info["available_operations_with_ids"]]
         mask = np.isin(np.arange(self.unwrapped.instance.num_jobs), jobs)  # type: ignore[attr-defined]
         return {name: observation[name] for name in ("jobs", "machines")}, {"action_mask": mask}
+
+
+def _made(instance: str) -> Any:
+    from job_shop_lib.benchmarking import load_benchmark_instance
+    from job_shop_lib.dispatching.feature_observers import FeatureObserverType
+    from job_shop_lib.graphs import build_disjunctive_graph
+    from job_shop_lib.reinforcement_learning import SingleJobShopGraphEnv
+
+    graph = build_disjunctive_graph(load_benchmark_instance(instance))
+    return SingleJobShopGraphEnv(graph, list(FeatureObserverType))
 
 
 def best_rule(observation: Any, env: Any) -> int:

@@ -106,6 +106,7 @@ class Eval(Section):
     video: bool
     env_kwargs: dict[str, Any] = {}
     stop_at_return: Number | None = None
+    opponent: str = "random"
     held_out: Annotated[Fraction, Le(0.5)] = 0.0
 
     @model_validator(mode="after")

@@ -68,6 +68,11 @@ class Collector:
     def is_between_episodes(self) -> bool:
         return bool(self._final.all())
 
+    @property
+    def shown(self) -> Observations:
+        """Those from which the learner's next step starts."""
+        return self.observations
+
     def step(self, actor: Actor) -> Transition:
         before, was_final = self.observations, self._final
         actions, log_prob = actor(before, was_final)

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from softq_torch.envs.games.turns import Turns, is_a_game
 from softq_torch.errors import BadValueError, UserError
 
 NEW_API = (
@@ -30,8 +31,8 @@ def as_env(made: Any, name: str) -> gym.Env:
         raise UserError(
             f"{name} gave the class {made.__name__}. Call it: lambda: {made.__name__}()."
         )
-    if hasattr(made, "possible_agents"):
-        raise UserError(f"{name} is for several agents, {kind}. Wrap it as one agent's env.")
+    if is_a_game(made):
+        return Turns(made, kind)
     for needed in "reset", "step", "observation_space", "action_space":
         value = getattr(made, needed, None)
         if value is None or (needed.endswith("space") and not isinstance(value, gym.Space)):
@@ -48,7 +49,7 @@ def layers_of(env: Any) -> list[Any]:
     layers = [env]
     while isinstance(layers[-1], gym.Wrapper):
         layers.append(layers[-1].env)
-    return [*layers[:-1], layers[-1].bare if isinstance(layers[-1], _Bare) else layers[-1]]
+    return [*layers[:-1], layers[-1].bare if isinstance(layers[-1], _Bare | Turns) else layers[-1]]
 
 
 def is_stock(layer: Any) -> bool:

@@ -11,7 +11,7 @@ from softq_torch.envs.frames import stacked
 from softq_torch.errors import BadValueError
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.masks import allowed
-from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
+from softq_torch.spaces.observations import MASK, STATUS, Observations, ObservationSpec
 
 
 class Reader:
@@ -26,6 +26,7 @@ class Reader:
         self._env, self._actions, self._frames = env, actions, spec.frames
         self._leaves = [(leaf, leaf.shape[spec.frames > 1 :]) for leaf in spec.leaves]
         self._place = spec.mask_source and (spec.mask_source, spec.mask_name)
+        self._is_of_a_game = bool(spec.agents)
         self._watches = expects_no_mask and not self._place
         self._all_legal = np.ones(len(actions) if self._place else 0, dtype=bool)
         self.latest: Observations = {}
@@ -45,6 +46,8 @@ class Reader:
             arrays[MASK] = self._mask(self._place, observation, info, terminated)
         elif info and self._watches and not terminated:
             _refuse_a_late_mask(info)
+        if self._is_of_a_game:
+            arrays[STATUS] = np.array(info[STATUS], np.int8)
         self.latest = arrays
         return arrays
 

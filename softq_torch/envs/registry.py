@@ -7,6 +7,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from softq_torch.envs.atari import SeededWithNoReload
+from softq_torch.envs.games.finding import known_ids, maker_of
 from softq_torch.errors import UserError, import_extra
 from softq_torch.support.components import import_module
 
@@ -22,7 +23,10 @@ def find_spec(env_id: str) -> EnvSpec:
         return gym.registry[name]
     if versions := [spec for spec in gym.registry.values() if spec.id == f"{name}-v{spec.version}"]:
         return max(versions, key=lambda spec: spec.version or 0)
-    by_lower_case = {known.lower(): known for known in gym.registry}
+    if maker := maker_of(name):
+        gym.register(name, maker)
+        return gym.registry[name]
+    by_lower_case = {known.lower(): known for known in (*gym.registry, *known_ids())}
     near = [
         by_lower_case[match] for match in difflib.get_close_matches(name.lower(), by_lower_case)
     ]

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from softq_torch.envs.foreign import layers_of
+from softq_torch.envs.games.turns import is_a_game
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import BadValueError, UserError
 from softq_torch.spaces.action_spaces import actions_of
@@ -26,7 +27,7 @@ class ActionSpaceWatch:
         self._form, self._text = _form(self.space), str(self.space)
         *wrappers, inner = layers_of(env)
         own = (each for each in wrappers if getattr(each, "_action_space", None) is not None)
-        self.holder = next(own, inner)
+        self.holder = next(own, env.unwrapped if is_a_game(inner) else inner)
 
     def check(self) -> None:
         self.space = self.holder.action_space

@@ -11,6 +11,8 @@ import numpy as np
 from softq_torch.envs import fingerprints, masks, normalizers
 from softq_torch.envs.codes import with_codes
 from softq_torch.envs.foreign import NEW_API, explain_old_api, is_stock, layers_of, plain
+from softq_torch.envs.games.traits import Traits, traits_of
+from softq_torch.envs.games.turns import Turns
 from softq_torch.envs.identity import name_of_made
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.spaces_watch import ActionSpaceWatch
@@ -39,6 +41,7 @@ class Inspection(NamedTuple):
     replays: bool  # the same seed and actions gave the same steps again
     keeps_state: bool  # and yet its attributes were not the same afterwards
     shares_state: bool = False  # with other copies in its process
+    game: Traits | None = None
 
 
 @dataclass
@@ -76,6 +79,11 @@ def try_out(env: gym.Env, base: gym.Env, recipe: EnvRecipe, seed: int) -> Inspec
         masks.warn_if_ambiguous(first.place, first.latest_mask, actions)
     source, mask_name = first.place or (None, spec.mask_name)
     spec = replace(spec, mask_source=source, mask_name=mask_name)
+    game = None
+    if isinstance(turns := env.unwrapped, Turns):
+        spec = replace(spec, agents=tuple(map(str, turns.agents)))
+        with seeded_globals(seed):
+            game = traits_of(turns, actions, seed)
     stock, replays, keeps_state = all(map(is_stock, layers_of(env))), True, False
     if not stock and recipe.only is None:
         held = fingerprints.of_attributes(env)
@@ -91,6 +99,7 @@ def try_out(env: gym.Env, base: gym.Env, recipe: EnvRecipe, seed: int) -> Inspec
         is_stock=stock,
         replays=replays,
         keeps_state=keeps_state,
+        game=game,
     )
 
 

@@ -40,6 +40,7 @@ from softq_torch.runs.exact_error import exact_error_monitors
 from softq_torch.runs.folder import RunFolder
 from softq_torch.runs.history import History
 from softq_torch.runs.introduction import announce, introduce
+from softq_torch.runs.matches import Matches, against_the_best
 from softq_torch.runs.randomness import derive_seed
 from softq_torch.runs.trainer import Callback, Schedule, Trainer
 from softq_torch.runs.video import video_monitor
@@ -73,6 +74,14 @@ def build_trainer(
     appraiser = _set_aside(config, parts)
     learner = construct(config.learner, Learner, "learner", parts=parts)
     introduce(parts, recipe if parts.collector else None, bool(config.eval.episodes))
+    if found and found.game:
+        kind = "a team" if found.game.is_team else "rivals"
+        announce(
+            "Game",
+            f"{len(found.specs[0].agents)} agents, {kind}. {found.game.advice}",
+            "eval.greedy",
+            "eval.opponent",
+        )
     evaluator, monitors = None, []
     if recipe is None or found is None:
         if appraiser is None:
@@ -88,6 +97,8 @@ def build_trainer(
             monitors = exact_error_monitors(
                 recipe, parts.agent, parts.gamma, parts.refunds_kl, index
             )
+        if isinstance(evaluator, Matches) and not evaluator.traits.is_team:
+            monitors.append(against_the_best(evaluator, folder.best))
         if config.eval.video:
             monitors.append(video_monitor(evaluator))
     schedule = Schedule(

@@ -146,6 +146,8 @@ def _tell(outcome: Outcome) -> None:
     log.info(f"{result['status'].capitalize()} after {summary}.")
     if score := result["final_eval"]:
         successes = f", {score['success_rate']:.0%} successes" if "success_rate" in score else ""
+        if "wins" in score:
+            successes = ", " + ", ".join(f"{score[k]:.0%} {k}" for k in ("wins", "draws", "losses"))
         count = score["episodes"]
         spread = f"{score['mean']:.5g} ± {score['std']:.3g}"
         log.info(f"Return: {spread} over {count} episode{'s' * (count != 1)}{successes}")

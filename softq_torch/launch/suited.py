@@ -17,6 +17,7 @@ from softq_torch.spaces.actions import ActionSpec
 
 _REASONS = {
     "control": "the actions have several dimensions or stages",
+    "self_play": "the agents are rivals",
     "things": "the observation has things in no order",
     "sparse": "the observation is a board",
 }
@@ -35,6 +36,8 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
     # Listed actions keep the paper's rule. So does a log, which may lack the μ that Retrace needs.
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
+    if found.game and not found.game.hides_something:
+        keys = {*keys, "eval.greedy"}
     given, values = config.model_dump(), config.model_dump()
     keys = {key for key in keys if _value_at(given, key) not in (None, "auto")}
     default, preset = _values_of(named), _values_of([name, *named])
@@ -62,6 +65,8 @@ def _value_at(values: Any, key: str) -> Any:
 
 
 def _suited(config: Config, found: Inspection, actions: ActionSpec) -> str | None:
+    if found.game and not found.game.is_team:
+        return "self_play"
     if (
         reads_things(config)
         and reading_of(config, (found.specs[0], actions)).groups()
@@ -72,7 +77,8 @@ def _suited(config: Config, found: Inspection, actions: ActionSpec) -> str | Non
     is_continuous = actions.table.dtype.kind == "f" and len(actions.sizes) > 1
     if (is_continuous or actions.index_shape) and not observations.has_image:
         return "control"
-    return "sparse" if any(leaf.is_board for leaf in observations.leaves) else None
+    has_board = any(leaf.is_board for leaf in observations.leaves)
+    return "sparse" if has_board and not found.game else None
 
 
 def _laid_over(own: Any, default: Any, wanted: Any, key: str, typed: Collection[str]) -> Any:

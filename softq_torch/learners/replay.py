@@ -144,5 +144,5 @@ class ReplayLearner(Learner):
                 leaf.require_valid(dataset.observations[leaf.name])
             except BadValueError as error:  # which the compact replay would change in silence
                 raise bad_data(dataset.source, str(error)) from None
-        self.buffer.fill(dataset, self._collector.observations)
+        self.buffer.fill(dataset, self._collector.shown)
         self.update.scales.fit_to_log(self.buffer)

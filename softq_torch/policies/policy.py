@@ -23,7 +23,7 @@ from softq_torch.networks.reading import describe
 from softq_torch.programs.program import Mode
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.masks import allowed
-from softq_torch.spaces.observations import MASK, Observations
+from softq_torch.spaces.observations import AGENT, MASK, SEEN, Observations
 from softq_torch.support import storage
 from softq_torch.support.files import expand_home
 from softq_torch.support.transfer import upload
@@ -35,6 +35,7 @@ class Policy:
 
     A method takes an observation as the env gives it, and optionally a ``mask`` of the legal
     actions in any form that training takes. A mask in the observation serves as well.
+    A game's policy also needs the ``agent`` whose turn it is, by the game's name for it.
 
     A policy with a memory remembers what it was given to ``act`` on, and what it chose, until
     :meth:`reset`. The other methods read that memory and leave it as it is.
@@ -55,20 +56,28 @@ class Policy:
         elif self._actor and np.size(envs):
             self._actor.forget(np.asarray(envs))
 
-    def act(self, obs: Any, greedy: bool = True, mask: Any = None) -> Any:
+    def act(self, obs: Any, greedy: bool = True, mask: Any = None, agent: Any = None) -> Any:
         """Return the policy's most likely action, or a draw from it, as the env takes it."""
-        batch = self._one(obs, mask)
+        batch = self._one(obs, mask, agent)
         if MASK in batch and not batch[MASK].any():
             warnings.warn(
                 "The mask allows no action, so the one returned is illegal.", stacklevel=2
             )
         return self._actions(batch).at(self._choose(batch, greedy)[0])
 
-    def act_batch(self, observations: Any, greedy: bool = True, mask: Any = None) -> Any:
-        """Return an action for each of a list of observations, or for a vector env's batch."""
+    def act_batch(
+        self, observations: Any, greedy: bool = True, mask: Any = None, agent: Any = None
+    ) -> Any:
+        """Return an action for each of a list of observations, or for a vector env's batch.
+
+        For a game, give a list, and as ``agent`` one name or a list of them.
+        """
+        if self._agent.observations.agents:
+            observations = list(observations)
         if isinstance(observations, list):
             masks = [None] * len(observations) if mask is None else mask
-            rows = [self._one(*pair) for pair in zip(observations, masks, strict=True)]
+            agents = agent if isinstance(agent, list) else [agent] * len(observations)
+            rows = [self._one(*each) for each in zip(observations, masks, agents, strict=True)]
         else:
             rows = [self._arrays(*row) for row in self._rows(observations, mask)]
         if not rows:
@@ -83,17 +92,17 @@ class Policy:
         batch = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
         return self._actions(batch).batch(self._choose(batch, greedy))
 
-    def q_values(self, obs: Any, mask: Any = None) -> np.ndarray:
+    def q_values(self, obs: Any, mask: Any = None, agent: Any = None) -> np.ndarray:
         """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing.
 
         Past 4,096 combinations it has a row for each stage or dimension, along the greedy action,
         whose Q is the sum of its entries.
         """
-        return self._shown(self._one(obs, mask))[0][0].cpu().numpy()
+        return self._shown(self._one(obs, mask, agent))[0][0].cpu().numpy()
 
-    def probabilities(self, obs: Any, mask: Any = None) -> np.ndarray:
+    def probabilities(self, obs: Any, mask: Any = None, agent: Any = None) -> np.ndarray:
         """Return the Boltzmann policy, ``[A]``. Past 4,096 combinations, in those rows."""
-        return softmax(on_the_host(self._shown(self._one(obs, mask))[1]))[0]
+        return softmax(on_the_host(self._shown(self._one(obs, mask, agent))[1]))[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that :func:`softq_torch.load`, the commands and ``init_from`` take."""
@@ -151,8 +160,16 @@ class Policy:
             )
         return self._actor.carried if self._actor else {}
 
-    def _one(self, obs: Any, mask: Any) -> Observations:
+    def _one(self, obs: Any, mask: Any, agent: Any = None) -> Observations:
         obs, mask = plain(obs), plain(mask)
+        if (names := self._agent.observations.agents) or agent is not None:
+            if str(agent) not in names:
+                wanted = (
+                    f"one of {', '.join(names)}" if names else "left out: this is no game's policy"
+                )
+                raise ValueError(f"agent={agent!r} says whose turn it is, and must be {wanted}.")
+            mask = obs.get(MASK) if mask is None and isinstance(obs, Mapping) else mask
+            obs = {SEEN: obs, AGENT: names.index(str(agent))}
         leaves = self._agent.observations.leaves
         if (
             isinstance(obs, list | tuple)

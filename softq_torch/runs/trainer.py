@@ -35,11 +35,7 @@ Callback = (
     Callable[[dict[str, float]], bool | None] | Callable[[dict[str, float], Run], bool | None]
 )
 
-_SCORE_TAGS = {
-    "mean": "eval/mean_return",
-    "std": "eval/std_return",
-    "success_rate": "eval/success_rate",
-}
+_SCORE_NAMES = {"mean": "mean_return", "std": "std_return"}
 
 
 @dataclass
@@ -279,7 +275,11 @@ class Trainer:
                 return
             self._history.add_score(steps, score)
             self._progress.note("evaluation", score["mean"])
-            scalars = {tag: score[name] for name, tag in _SCORE_TAGS.items() if name in score}
+            scalars = {
+                f"eval/{_SCORE_NAMES.get(name, name)}": value
+                for name, value in score.items()
+                if name != "episodes"
+            }
             self._publish(scalars, self._training_scalars)
 
     def _appraise(self, appraiser: Appraiser) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, Literal
 
@@ -20,11 +21,19 @@ MASK = "action_mask"
 # Beside an observation's arrays: a memory's state before it was seen, and the state after.
 MEMORY, RECALLED = "state", "recalled"
 CHOSEN = "chosen"  # likewise: the choices of a staged action, which its later rows depend on
+# A game's observation has what an agent sees and that agent's number, and beside it its status.
+SEEN, AGENT, AGENT_NUMBER, STATUS = "seen", "agent", "obs.agent", "status"
 Observations = dict[str, np.ndarray]
 
 FEWEST_THINGS = 5  # a shorter table is taken for a set only if the user says so
 
 _MEND = "Correct the space, or what the env returns."
+
+
+class Status(IntEnum):
+    PLAYING = 0
+    TERMINATED = 1
+    TRUNCATED = 2
 
 
 @dataclass(frozen=True)
@@ -168,6 +177,7 @@ class ObservationSpec:
     mask_name: str = MASK
     frames: int = 1  # with more, they are each leaf's first axis
     numbered: str | None = None  # the group whose rows the actions number
+    agents: tuple[str, ...] = ()  # of a game, by their numbers
 
     @classmethod
     def from_space(

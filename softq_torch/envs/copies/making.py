@@ -11,6 +11,7 @@ from softq_torch.envs.copies.native import NativeEnvs
 from softq_torch.envs.copies.pool import PoolEnvs
 from softq_torch.envs.faults import can_interrupt
 from softq_torch.envs.foreign import layers_of
+from softq_torch.envs.games.turns import is_a_game
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.spaces.actions import ActionSpec
@@ -61,4 +62,6 @@ def _holds_an_env(factory: Any) -> bool:
         return False
     seen = inspect.getclosurevars(factory)
     values = [*seen.nonlocals.values(), *seen.globals.values(), *(factory.__defaults__ or ())]
-    return any(not isinstance(v, type) and hasattr(v, "action_space") for v in values)
+    return any(
+        not isinstance(v, type) and hasattr(v, "action_space") and not is_a_game(v) for v in values
+    )

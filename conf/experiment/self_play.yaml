@@ -1,0 +1,18 @@
+# @package _global_
+# For a game between rivals. A run takes it by itself for one.
+defaults:
+  - override /prior: ema  # a prior that moves slowly lets self-play settle, where best responses cycle
+prior:
+  rate: 0.002
+auto_tau:
+  min: 0.3
+  max: 0.3
+behavior:  # a rival that plays at random is another game, so only a few copies do, and only early
+  epsilon_start: 0.1
+  epsilon_end: 0.0
+  decay_fraction: 0.9
+  max_hold: 1
+learner:
+  buffer_size: 20_000  # old steps were played against an older rival
+eval:
+  greedy: false  # unless nothing in the game is hidden
