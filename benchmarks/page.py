@@ -11,6 +11,7 @@ from statistics import geometric_mean, mean, median
 
 from benchmarks.learning import records
 from benchmarks.learning.battery_tables import battery, exploration
+from benchmarks.learning.problem_tables import games, intervals, offline, ranks, things
 from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
@@ -137,9 +138,9 @@ def minatar_targets() -> Rows:
 
 
 def turns() -> Rows:
-    yield "run", "CPU µs a step", "the release's", "speed against it"
+    yield "run", "CPU µs a step", "the baseline's", "speed against it"
     for case, runs in _speed("turns").items():
-        released = runs.pop("release")["microseconds"]
+        released = runs.pop(next(iter(runs)))["microseconds"]
         for name, run in runs.items():
             yield (
                 f"{case}, {name}",
@@ -269,6 +270,11 @@ if __name__ == "__main__":
     for table in (
         battery,
         exploration,
+        things,
+        offline,
+        intervals,
+        ranks,
+        games,
         time_to_solve,
         ablation,
         paper,

@@ -42,6 +42,8 @@ def test_links_lead_somewhere(page):
         "envs",
         "simulators",
         "actions",
+        "things",
+        "games",
         "sparse",
         "memory",
         "priors",

@@ -1,4 +1,4 @@
-"""Steps a second, against the release's. Whole runs take turns, a second or so at a time.
+"""Steps a second, against a baseline's. Whole runs take turns, a second or so at a time.
 
 python -m benchmarks.speed.turns
 """
@@ -17,8 +17,9 @@ import softq_torch
 from benchmarks import release
 
 TURNS = 15
+CHEETAH = "env.id=HalfCheetah-v5 eval.episodes=0"
 MINATAR = "experiment=minatar precision=fp32"
-# The steps of a turn, and the overrides of each run. The first is the release's.
+# The steps of a turn, and the overrides of each run. The first is the baseline.
 CASES = {
     "default": (
         8000,
@@ -29,6 +30,17 @@ CASES = {
             "compiled, with EnvPool": "compile=true env.vectorization=envpool",
             "`experiment=sparse`": "experiment=sparse",
             "`experiment=memory`": "experiment=memory",
+        },
+    ),
+    "HalfCheetah": (
+        1000,
+        {"factored": f"{CHEETAH} network.actions=factored", "staged": CHEETAH},
+    ),
+    "HalfCheetah, compiled": (
+        1000,
+        {
+            "factored": f"{CHEETAH} network.actions=factored compile=true",
+            "staged": f"{CHEETAH} compile=true",
         },
     ),
     "minatar": (
@@ -88,7 +100,8 @@ def compare(steps: int, runs: dict[str, str]) -> dict[str, dict[str, float]]:
         name: {
             "microseconds": round(statistics.median(own), 1),
             "ratio": round(
-                statistics.median(a / b for a, b in zip(paces["release"], own, strict=True)), 2
+                statistics.median(a / b for a, b in zip(paces[next(iter(runs))], own, strict=True)),
+                2,
             ),
         }
         for name, own in paces.items()

@@ -77,7 +77,7 @@ class Script(AECEnv):
 
 
 class Pennies(ParallelEnv):
-    """One round. Matching heads pays the first agent 3, so both must show heads a third of the time.
+    """One round. Matching heads pays the first agent 3, so both show heads a third of the time.
 
     As a team, both are paid for showing different sides.
     """

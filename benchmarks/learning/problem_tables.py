@@ -1,0 +1,84 @@
+"""The results for things, logs and games, as rows for benchmarks/page.py."""
+
+import json
+from collections.abc import Iterator, Sequence
+from statistics import median
+from typing import Any
+
+from benchmarks.learning.records import RESULTS
+
+Rows = Iterator[Sequence[str]]
+_GAMES = {
+    "tictactoe": ("Tic-tac-toe", "lines of play that beat it", "0"),
+    "kuhn": ("Kuhn poker", "exploitability", "0.03"),
+    "leduc": ("Leduc poker", "exploitability", "0.25"),
+    "connect_four": ("Connect Four", "wins against a minimax of depth 2", "0.7"),
+    "spread": ("simple_spread", "joint return", "above PPO's"),
+    "spread_ppo": ("simple_spread, untuned PPO", "joint return", ""),
+}
+
+
+def _grouped(name: str, *keys: str) -> dict[Any, list[dict[str, Any]]]:
+    groups: dict[Any, list[dict[str, Any]]] = {}
+    for row in map(json.loads, (RESULTS / f"{name}.jsonl").read_text().splitlines()):
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def _each(rows: Sequence[dict[str, Any]], key: str) -> str:
+    return ", ".join(f"{row[key]:.{3 if abs(row[key]) < 1000 else 4}g}" for row in rows)
+
+
+def things() -> Rows:
+    yield "kind", "rows", "CPU µs a step", "bytes a step"
+    for row in json.loads((RESULTS.parents[1] / "speed/results/things.json").read_text()):
+        yield row["kind"], *(f"{row[key]:,}" for key in ("rows", "microseconds", "bytes"))
+
+
+def offline() -> Rows:
+    yield "task", "episodes", "the log", "cloning", "the default", "CPU seconds", "then online"
+    for (task, episodes), rows in _grouped("offline", "task", "episodes").items():
+        online = "; ".join(
+            ", ".join(f"{x:.4g}" for x in row["online"]) for row in rows if "online" in row
+        )
+        yield (
+            task,
+            str(episodes),
+            *(_each(rows, k) for k in ("log", "cloning", "default", "seconds")),
+            online,
+        )
+
+
+def intervals() -> Rows:
+    yield "task", "the truth", "intervals that hold it", "median width", "median error"
+    for (task,), rows in _grouped("worth_intervals", "task").items():
+        held = sum(row["low"] <= row["truth"] <= row["high"] for row in rows)
+        width = median(row["high"] - row["low"] for row in rows)
+        error = median(abs(row["mean"] - row["truth"]) for row in rows)
+        yield (
+            task,
+            _each(rows[:1], "truth"),
+            f"{held} of {len(rows)}",
+            f"{width:.3g}",
+            f"{error:.3g}",
+        )
+
+
+def ranks() -> Rows:
+    groups = _grouped("worth_ranks", "task")
+    yield "task", *(task for (task,) in groups)
+    yield "rank correlation", *(_each(rows, "correlation") for rows in groups.values())
+
+
+def games() -> Rows:
+    yield "game", "steps", "measure", "target", "each seed", "CPU seconds"
+    groups = _grouped("games", "game")
+    for name, (label, *measure) in _GAMES.items():
+        if rows := groups.get((name,)):
+            yield (
+                label,
+                f"{rows[0]['steps'] // 1000:,}k",
+                *measure,
+                _each(rows, "score"),
+                _each(rows, "seconds"),
+            )
