@@ -6,8 +6,10 @@ services:
       args:
         # Empty for CUDA 13, or for instance: TORCH_BUILD=cu126 docker compose up --build
         TORCH_BUILD: ${TORCH_BUILD:-}
+        # Names of extras, for instance: EXTRAS=atari,games docker compose up --build
+        EXTRAS: ${EXTRAS:-}
     # A fixed folder and resume=auto make every start continue the same run.
-    command: ["hydra.run.dir=/outputs/run", "resume=auto"]
+    command: ["hydra.run.dir=/outputs/run", "resume=auto", "device=cuda"]
     # A finished run exits with 0 and stays down. The limit keeps a mistyped key from looping.
     restart: on-failure:5
     # Time to write the last checkpoint, with its replay.

@@ -21,7 +21,7 @@ auto_tau:
 env:
   id: CartPole-v1  # Any Gymnasium or PettingZoo id, or module:Id. null to learn from a data set alone.
   kwargs: {}  # Arguments for the env's constructor.
-  num_envs: 16  # Copies of the env that are stepped together.
+  num_envs: 16  # Copies of the env that are stepped together, up to 65,536.
   vectorization: sync  # subprocess pays for slow envs, and ray spreads them over a cluster; native is the env's own vector form, and envpool EnvPool's.
   wrappers: []  # Wrapper classes, innermost first: a dotted name, or a _target_ with arguments.
   max_episode_steps: null  # A step limit, in place of the env's own.
@@ -57,7 +57,7 @@ dataset_format:
 
 eval:
   every_steps: 10_000  # 0 leaves only the final evaluation.
-  episodes: auto  # Whole episodes in each evaluation. auto is up to 20, within about half as many steps as training takes. With 0 there is none, and no env is made for one.
+  episodes: auto  # Whole episodes in each evaluation, up to ten million. auto is up to 20, within about half as many steps as training takes. With 0 there is none, and no env is made for one.
   greedy: true  # Take the policy's most likely action; false draws from the policy.
   epsilon: 0.0  # The chance of a random action.
   max_episode_steps: 10_000  # Where an episode is stopped if the env has no step limit.

@@ -5,9 +5,10 @@ import logging
 from contextlib import ExitStack
 from typing import Annotated, Any
 
+from annotated_types import Le
 from pydantic import BeforeValidator, Field
 
-from softq_torch.config.schema import Config
+from softq_torch.config.schema import MOST_EPISODES, Config
 from softq_torch.config.validation import validate_section
 from softq_torch.errors import UserError
 from softq_torch.launch.arguments import (
@@ -37,7 +38,7 @@ class EvaluateArguments(Arguments):
 
     run: str
     """A run's folder, or a checkpoint file."""
-    episodes: Count = 20
+    episodes: Annotated[Count, Le(MOST_EPISODES)] = 20
     """Whole episodes to play."""
     seed: Natural = 0
     """Chooses the episodes, which are never those of training."""

@@ -1,7 +1,11 @@
 """python -m softq_torch.export run=RUN_DIR to=policy.onnx"""
 
+from typing import Annotated
+
+from annotated_types import Ge, Le
+
 from softq_torch.launch.arguments import Arguments, OutputPath, require_suffix, run_command
-from softq_torch.policies.onnx_export import export_onnx
+from softq_torch.policies.onnx_export import OPSET, export_onnx
 from softq_torch.policies.policy import restore_agent
 from softq_torch.runs.checkpoints import read_checkpoint
 
@@ -13,12 +17,14 @@ class ExportArguments(Arguments):
     """A run's folder, or a checkpoint file."""
     to: OutputPath
     """The .onnx file to write."""
+    opset: Annotated[int, Ge(18), Le(23)] = OPSET
+    """The version of ONNX's operators. A lower one suits an older runtime."""
 
 
 def export(arguments: ExportArguments) -> None:
     require_suffix("to", arguments.to, ".onnx")
     inputs, outputs = export_onnx(
-        restore_agent(read_checkpoint(arguments.run)["policy"]), arguments.to
+        restore_agent(read_checkpoint(arguments.run)["policy"]), arguments.to, arguments.opset
     )
     print(f"Wrote {arguments.to}. Inputs: {', '.join(inputs)}. Outputs: {', '.join(outputs)}.")
 

@@ -1,5 +1,5 @@
 # @package _global_
-# For a game between rivals. A run takes it by itself for one.
+# For a game between rivals who hide something, or move at once. A run takes it by itself for one.
 defaults:
   - override /prior: ema  # a prior that moves slowly lets self-play settle, where best responses cycle
 prior:
@@ -15,4 +15,4 @@ behavior:  # a rival that plays at random is another game, so only a few copies 
 learner:
   buffer_size: 20_000  # old steps were played against an older rival
 eval:
-  greedy: false  # unless nothing in the game is hidden
+  greedy: false

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 from softq_torch.spaces.lists import MOST_ROWS
 from softq_torch.support.ranges import Count, Fraction, Natural, NonNegative, Number, Positive, Rate
 
+MOST_EPISODES = 10_000_000
 GROUPS = "target", "prior", "behavior", "network", "learner"
 
 # The losses import only torch, so the ranges of the targets' parameters stand here.
@@ -49,7 +50,7 @@ class Section(BaseModel):
 class Env(Section):
     id: str | None
     kwargs: dict[str, Any]
-    num_envs: Count
+    num_envs: Annotated[Count, Le(65_536)]
     vectorization: Literal["sync", "subprocess", "ray", "native", "envpool"]
     wrappers: list[str | dict[str, Any]]
     max_episode_steps: Count | None
@@ -99,7 +100,7 @@ class AutoTau(Section):
 
 class Eval(Section):
     every_steps: Natural
-    episodes: Natural | Literal["auto"]
+    episodes: Annotated[Natural, Le(MOST_EPISODES)] | Literal["auto"]
     greedy: bool
     epsilon: Fraction
     max_episode_steps: Count

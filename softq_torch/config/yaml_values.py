@@ -19,6 +19,7 @@ _WHOLE = re.compile(r"[-+]?[0-9][0-9_]*")
 _REAL = re.compile(r"[-+]?([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _BASE_60 = re.compile(r"[-+]?[0-9][0-9_]*(:[0-9]+)+(\.[0-9_]*)?")
 _SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
+_DEEPEST, _MOST_VALUES = 32, 100_000
 _MERGE = "tag:yaml.org,2002:merge"
 
 
@@ -30,11 +31,34 @@ def read_values(text: str, path: Path, package: str) -> tuple[dict[Any, Any], di
         path: The file, for messages.
         package: The key under which its content goes. It is empty for the root.
     """
+    _require_modest_size(text, path)
     reader = _Reader(text, path)
     root = reader.loader.get_single_node()
     if not isinstance(root, yaml.MappingNode):
         raise UserError(f"{path} must hold lines of 'key: value', with a space after ':'.")
     return reader.value(root, package), reader.choices
+
+
+def _require_modest_size(text: str, path: Path) -> None:
+    """The parser's events come with no recursion, and an alias is counted and not expanded."""
+    sizes: dict[str | None, int] = {}
+    opened: list[tuple[str | None, int]] = []  # each one's anchor, and the count at its start
+    count = 0
+    for event in yaml.parse(text, get_yaml_loader()):
+        if isinstance(event, yaml.AliasEvent):
+            is_within_itself = any(event.anchor == anchor for anchor, _ in opened)
+            count += _MOST_VALUES if is_within_itself else sizes.get(event.anchor, 1)
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = opened.pop()
+            sizes[anchor] = count - start
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+        count += 1
+        if len(opened) > _DEEPEST or count > _MOST_VALUES:
+            raise UserError(
+                f"{path}: a config may be nested {_DEEPEST} deep, and have {_MOST_VALUES:,} values "
+                "with its aliases written out. Put large data in a file that your env reads."
+            )
 
 
 @cache  # Hydra reads a file several times

@@ -15,6 +15,8 @@ from softq_torch.spaces.observations import MASK, Observations, require_finite
 
 log = logging.getLogger(__name__)
 
+_MOST_KEPT_EPISODES = 100_000
+
 # Given observations and which of them are final, returns actions and their log-probabilities.
 Actor = Callable[[Observations, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -163,6 +165,8 @@ class Collector:
         self._returns += rewards
         self._lengths += valid
         if ended.any():
+            if len(self._finished) >= _MOST_KEPT_EPISODES:  # nothing logs them
+                self.pop_episodes()
             episodes = self._returns[ended].tolist(), self._lengths[ended].tolist()
             self._finished.extend(zip(*episodes, strict=True))
             self._successes += [bool(s) for s in compress(successes, ended) if s is not None]

@@ -6,8 +6,9 @@ import logging
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
@@ -18,10 +19,6 @@ from softq_torch.support import hardware
 
 log = logging.getLogger(__name__)
 
-_CUDA_ADVICE = (
-    "A build for CUDA 13 needs driver 580 and a Turing card or later. Update the driver, or "
-    "install a build for CUDA 12 (in Docker: --build-arg TORCH_BUILD=cu126)."
-)
 # Weights times the states in an update. One core does this in about the time that a GPU takes to
 # launch an update's kernels.
 _WORK_FOR_A_GPU = 3e7
@@ -30,18 +27,21 @@ _WORK_FOR_A_GPU = 3e7
 def choose_device(name: str) -> torch.device:
     if name == "auto":
         if reason := hardware.unusable_gpu():
-            log.warning(f"THIS RUN IS ON THE CPU: {reason}. {_CUDA_ADVICE}")
+            log.warning(f"THIS RUN IS ON THE CPU: {reason}")
         return torch.device("cuda" if torch.cuda.is_available() and not reason else "cpu")
     kind, _, index = name.partition(":")
     if name != "cpu" and not (kind == "cuda" and (not index or index.isdigit())):
         raise UserError(f"device={name} is not a device. Use auto, cpu, cuda or cuda:N.")
     if kind == "cuda" and int(index or 0) >= (count := torch.cuda.device_count()):
-        reason = hardware.unusable_gpu()
         advice = "Use device=auto, or check the driver and, in Docker, --gpus all."
+        if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+            advice = f"CUDA_VISIBLE_DEVICES is '{visible}'. Unset it, or use device=auto."
         raise UserError(
             f"device={name}, but PyTorch {torch.__version__} sees {count} CUDA devices. "
-            + (f"{reason}. {_CUDA_ADVICE}" if reason else advice)
+            + (hardware.unusable_gpu() or advice)
         )
+    if kind == "cuda" and (reason := hardware.unusable_gpu(int(index or 0))):
+        raise UserError(f"device={name}, but {reason}")
     return torch.device(name)
 
 
@@ -56,17 +56,33 @@ def computing_on(device: torch.device) -> Iterator[None]:
 
     Convolutions are hidden layers, and use it. Matrix products give the Q-values, and do not.
     """
-    if device.type != "cuda":
-        yield
-        return
-    products, convolutions = torch.backends.cuda.matmul, torch.backends.cudnn.conv  # type: ignore[attr-defined]
-    before = products.fp32_precision, convolutions.fp32_precision
-    products.fp32_precision, convolutions.fp32_precision = "ieee", "tf32"
-    try:
-        with torch.cuda.device(device):
+    with _exact_products():
+        if device.type != "cuda":
             yield
+            return
+        convolutions = torch.backends.cudnn.conv  # type: ignore[attr-defined]
+        before, convolutions.fp32_precision = convolutions.fp32_precision, "tf32"
+        try:
+            with torch.cuda.device(device):
+                yield
+        finally:
+            convolutions.fp32_precision = before
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    """PyTorch has an old switch and new ones, and raises an error wherever they disagree."""
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    new, old = [backend.fp32_precision for backend in backends], "highest"
+    with suppress(RuntimeError):  # the caller has used only the new ones
+        old = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
     finally:
-        products.fp32_precision, convolutions.fp32_precision = before
+        torch.set_float32_matmul_precision(old)
+        for backend, precision in zip(backends, new, strict=True):
+            backend.fp32_precision = precision
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Trying the trainer's parts on this machine's device, with the CPU as the reference."""
 
+import copy
 import logging
 import platform
 from collections.abc import Callable, Iterator
@@ -8,9 +9,12 @@ from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from tempfile import TemporaryDirectory
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor
 
 from softq_torch.config.job import compose_job
@@ -32,6 +36,34 @@ _TOLERANCES = {"fp32": 0.02, "bf16": 0.35}
 _STEPS, _LEARNED_RETURN = 20_000, 80
 
 
+_VECTOR, _SIX = spaces.Box(0, 1, (4,)), spaces.Discrete(6)
+# Between them, these have every network and head that learns from a replay.
+_KINDS: dict[str, tuple[spaces.Space, spaces.Space, str]] = {
+    "a vector": (_VECTOR, _SIX, ""),
+    "an image": (spaces.Box(0, 1, (10, 10, 3)), _SIX, ""),
+    "a screen": (spaces.Box(0, 255, (40, 40, 1), np.uint8), _SIX, "network.hidden_sizes=[64]"),
+    "amounts": (_VECTOR, spaces.Box(0, 1, (2,)), ""),
+    "a factored head": (_VECTOR, spaces.MultiDiscrete([3, 4]), "network.actions=factored"),
+    "a memory": (_VECTOR, _SIX, "network.memory=true network.head=plain"),
+    "a set": (spaces.Box(0, 1, (6, 3)), _SIX, ""),
+    "a graph": (spaces.Graph(_VECTOR, _VECTOR), _SIX, "env.max_rows=10 env.max_edges=100"),
+}
+
+
+class _Noise(gym.Env):
+    def __init__(self, observations: spaces.Space, actions: spaces.Space) -> None:
+        self.observation_space, self.action_space = copy.deepcopy(observations), actions
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.observation_space.seed(seed)
+        return self.observation_space.sample(), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        reward, chance = self.np_random.random(2)
+        return self.observation_space.sample(), reward, chance < 0.1, False, {}
+
+
 class _FaultError(Exception):
     pass
 
@@ -50,8 +82,11 @@ def check_machine(device_name: str, compiled: bool) -> bool:
         compiled = False
     for precision in _TOLERANCES:
         for mode in [Mode.TAPED, Mode.COMPILED][: 1 + compiled]:
-            name = f"an update in {precision}{', compiled' * (mode is Mode.COMPILED)}"
-            trials[name] = partial(_compare_updates, device, precision, mode)
+            name = f"updates in {precision}{', compiled' * (mode is Mode.COMPILED)}"
+            trials[name] = partial(_compare_updates, device, precision, mode, "a vector")
+    for kind in list(_KINDS)[1:]:
+        mode = Mode.COMPILED if compiled and device.type == "cuda" else Mode.TAPED
+        trials[f"updates with {kind}"] = partial(_compare_updates, device, "fp32", mode, kind)
     trials["training and resuming"] = partial(_train_and_resume, device)
     with using_threads(1), _quietly():
         outcomes = [_try(name, trial) for name, trial in trials.items()]
@@ -83,40 +118,49 @@ def _describe(device: torch.device) -> str:
     )
 
 
-def _compare_updates(device: torch.device, precision: str, mode: Mode) -> str:
+def _compare_updates(device: torch.device, precision: str, mode: Mode, kind: str) -> str:
+    """The second update shows whether a recording or a graph reads its new batch."""
+    cpu = torch.device("cpu")
     with ExitStack() as resources:
-        reference = _learner(torch.device("cpu"), "fp32", Mode.EAGER, resources)
-        tried = _learner(device, precision, mode, resources)
+        reference = _learner(cpu, "fp32", Mode.EAGER, kind, resources)
+        tried = _learner(device, precision, mode, kind, resources)
         with seeded_globals(0):
             for _ in range(40):
                 reference.advance()
-        batch = reference.buffer.sample(16, 16, torch.device("cpu"))
-        moved = Batch.from_tensors(
-            list(batch.observations), [x.to(device) for x in batch.tensors()]
-        )
-        expected, found = _one_update(reference, batch), _one_update(tried, moved)
+        batches = [reference.buffer.sample(16, 16, cpu) for _ in range(2)]
+        expected, found = _updates(reference, batches, cpu), _updates(tried, batches, device)
     errors = [float((a - b).norm() / b.norm()) for a, b in zip(found, expected, strict=True)]
     verdict = f"the gradient is {errors[0]:.1e} from the CPU's, and the step {errors[1]:.1e}"
     return verdict if all(error <= _TOLERANCES[precision] for error in errors) else _fail(verdict)
 
 
 def _learner(
-    device: torch.device, precision: str, mode: Mode, resources: ExitStack
+    device: torch.device, precision: str, mode: Mode, kind: str, resources: ExitStack
 ) -> ReplayLearner:
     # Too few steps for the scales to be fitted, or for an update to be made.
-    overrides = f"device={device}", f"precision={precision}", "env.num_envs=4"
-    config = compose_job(overrides).config()
+    observations, actions, own = _KINDS[kind]
+    overrides = f"device={device}", f"precision={precision}", "env.num_envs=4", *own.split()
+    config = compose_job(
+        [*overrides, "learner.buffer_size=1000", "learner.warmup_steps=1000"]
+    ).config()
     with seeded_globals(0):
-        parts = replace(build_parts(config, build_recipe(config), resources), mode=mode)
+        recipe = build_recipe(config, partial(_Noise, observations, actions))
+        parts = replace(build_parts(config, recipe, resources), mode=mode)
         learner = construct(config.learner, Learner, "learner", parts=parts)
     assert isinstance(learner, ReplayLearner)
     return learner
 
 
-def _one_update(learner: ReplayLearner, batch: Batch) -> tuple[Tensor, Tensor]:
-    """Return the momentum, which is a multiple of the gradient, and the change of the weights."""
+def _updates(
+    learner: ReplayLearner, batches: list[Batch], device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Return the momentum, which is a sum of the gradients, and the change of the weights."""
     before = learner.update.optimizer.state_dict()["weights"]
-    learner.update(batch, np.ones(batch.valid.shape[1]), steps=0)
+    for batch in batches:
+        moved = Batch.from_tensors(
+            list(batch.observations), [x.to(device) for x in batch.tensors()]
+        )
+        learner.update(moved, np.ones(batch.valid.shape[1]), steps=0)
     after = learner.update.optimizer.state_dict()
     return after["mean"], after["weights"] - before
 

@@ -17,7 +17,8 @@ from softq_torch.spaces.actions import ActionSpec
 
 _REASONS = {
     "control": "the actions have several dimensions or stages",
-    "self_play": "the agents are rivals",
+    "self_play": "rivals hide something",
+    "board_game": "rivals hide nothing",
     "things": "the observation has things in no order",
     "sparse": "the observation is a board",
 }
@@ -36,8 +37,6 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
     # Listed actions keep the paper's rule. So does a log, which may lack the μ that Retrace needs.
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
-    if found.game and not found.game.hides_something:
-        keys = {*keys, "eval.greedy"}
     given, values = config.model_dump(), config.model_dump()
     keys = {key for key in keys if _value_at(given, key) not in (None, "auto")}
     default, preset = _values_of(named), _values_of([name, *named])
@@ -66,7 +65,7 @@ def _value_at(values: Any, key: str) -> Any:
 
 def _suited(config: Config, found: Inspection, actions: ActionSpec) -> str | None:
     if found.game and not found.game.is_team:
-        return "self_play"
+        return "self_play" if found.game.hides_something else "board_game"
     if (
         reads_things(config)
         and reading_of(config, (found.specs[0], actions)).groups()

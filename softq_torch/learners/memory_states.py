@@ -1,5 +1,7 @@
 """Keeping sound the memory's states that a replay stores, one beside each observation."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,21 +35,29 @@ class StoredMemoryStates(LearnerHook):
 
     def __init__(self, agent: Agent, actor: Actor) -> None:
         self.notes, self._actor = state_layout(agent), actor
+        self._pending: list[Callable[[], None]] = []  # read later, when a GPU is done with them
 
     def observe(self, buffer: SequenceBuffer, step: Transition) -> None:
+        self._refresh()
         self._actor.advance(step.actions, ~step.valid)
         buffer.note(self._actor.carried)
 
     def follow(self, buffer: SequenceBuffer, result: UpdateResult) -> None:
-        refresh_states(buffer, result.batch, result.recalled)
+        assert result.recalled is not None
+        self._pending.append(partial(refresh_states, buffer, result.batch, result.recalled.clone()))
 
     def state_dict(self) -> dict[str, Any]:
+        self._refresh()
         return dict(self._actor.carried)
 
     def load_state_dict(self, state: dict[str, Any], buffer: SequenceBuffer) -> None:
         self._actor.carried = {name: np.asarray(values) for name, values in state.items()}
         if not buffer.head:
             buffer.note(self._actor.carried)
+
+    def _refresh(self) -> None:
+        while self._pending:
+            self._pending.pop(0)()
 
 
 @torch.no_grad()

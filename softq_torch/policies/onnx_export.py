@@ -1,6 +1,7 @@
 """An agent as one ONNX file, with its preprocessing and its prior inside."""
 
 import copy
+import importlib
 import logging
 import warnings
 from pathlib import Path
@@ -19,6 +20,8 @@ from softq_torch.networks.things import ThingsNetwork
 from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
 from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
 from softq_torch.support.files import replacing
+
+OPSET = 20
 
 
 class _Standalone(nn.Module):
@@ -75,7 +78,7 @@ def _needs_float64(agent: SoftQ) -> bool:
     )
 
 
-def export_onnx(agent: SoftQ, path: Path) -> tuple[list[str], list[str]]:
+def export_onnx(agent: SoftQ, path: Path, opset: int = OPSET) -> tuple[list[str], list[str]]:
     """Write the file, and return the names of its inputs and of its outputs."""
     for package in "onnx", "onnxscript":
         import_extra(package, "export", "Exporting to ONNX")
@@ -105,11 +108,16 @@ def export_onnx(agent: SoftQ, path: Path) -> tuple[list[str], list[str]]:
             input_names=list(example),
             output_names=outputs,
             dynamic_shapes=(tuple(axes.values()),),
+            opset_version=opset,
             dynamo=True,
             verbose=False,
         )
     assert program is not None
     model = program.model_proto
+    # An older runtime refuses a file whose format is newer than its operators need.
+    model.ir_version = importlib.import_module("onnx").helper.find_min_ir_version_for(
+        model.opset_import, True
+    )
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with the paths of whoever exported it
     with replacing(path) as file:

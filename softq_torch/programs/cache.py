@@ -6,7 +6,7 @@ import os
 import shutil
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,6 +16,8 @@ from softq_torch.errors import UserError
 from softq_torch.support.files import expand_home, replacing
 
 log = logging.getLogger(__name__)
+
+_LONGEST_WAIT_SECONDS, _MOST_KEPT = 300.0, 100
 
 
 def cache_folder() -> Path:
@@ -42,7 +44,18 @@ def cached(description: str, build: Callable[[Path], None]) -> Iterator[Path]:
                         "Set SOFTQ_CACHE to a folder that you can write to."
                     )
                     kept = built
+        with suppress(OSError):
+            os.utime(kept)
+            _prune(cache_folder())
         yield kept
+
+
+def _prune(folder: Path) -> None:
+    """Keep the files that were used last."""
+    files = sorted(folder.glob(f"{'[0-9a-f]' * 32}.pt2"), key=lambda file: file.stat().st_mtime)
+    for file in files[:-_MOST_KEPT]:
+        file.unlink()
+        file.with_suffix(".lock").unlink(missing_ok=True)
 
 
 def _lock(path: Path, held: ExitStack) -> bool:
@@ -53,7 +66,11 @@ def _lock(path: Path, held: ExitStack) -> bool:
             held.enter_context(lock.acquire(blocking=False))
         except Timeout:
             log.info("Waiting for another job, which is compiling the same code.")
-            held.enter_context(lock.acquire())
+            # With no flock, a killed builder's lock stays. Two builds of one file do no harm.
+            with suppress(Timeout):
+                held.enter_context(lock.acquire(timeout=_LONGEST_WAIT_SECONDS))
+    except NotImplementedError:  # this file system has no locks
+        pass
     except OSError:
         return False
     return True

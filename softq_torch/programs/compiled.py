@@ -9,7 +9,8 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -31,7 +32,18 @@ _OPTIONS = {
 
 def find_compiler() -> str | None:
     named = os.environ.get("CXX")
-    return next(filter(None, map(shutil.which, [named] if named else ["g++", "clang++"])), None)
+    found = filter(None, map(shutil.which, [named] if named else ["g++", "clang++"]))
+    return next(filter(_version_of, found), None)
+
+
+@cache
+def _version_of(compiler: str) -> str:
+    """macOS has commands of these names even with no compiler behind them."""
+    with suppress(OSError, subprocess.SubprocessError):
+        return subprocess.check_output(
+            [compiler, "--version"], stderr=subprocess.DEVNULL, text=True, timeout=30
+        )
+    return ""
 
 
 def why_not_for_cpu() -> str | None:
@@ -47,11 +59,8 @@ def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
     if obstacle := why_not_for_cpu():
         raise RuntimeError(obstacle)
     module = _OfWholeStorages(tape)
-    compiler = subprocess.run(
-        [find_compiler() or "g++", "--version"], capture_output=True, text=True
-    )
     machine = platform.platform(), hardware.cpu_features(), torch.get_num_threads()
-    versions = torch.__version__, torch.version.git_version, compiler.stdout
+    versions = torch.__version__, torch.version.git_version, _version_of(find_compiler() or "g++")
     description = repr([tape.source, module.layout(), _OPTIONS, machine, versions])
     with cached(description, partial(_build, module, name)) as path:
         # aoti_load_package would import the compiler, for seconds, and is slow to call.
@@ -60,15 +69,30 @@ def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
 
 
 def compile_in_process(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
-    """For a GPU, where a package would need the CUDA toolkit. Inductor has a cache of its own."""
-    from torch import _inductor
-    from torch.fx.experimental.proxy_tensor import make_fx
-
+    """For a GPU, where a package would need the CUDA toolkit. Inductor keeps its own files."""
     log.info(f"Compiling {name}, which may take a minute.")
     module = _OfWholeStorages(tape)
-    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+    folder = os.environ.get("TORCHINDUCTOR_CACHE_DIR", "")
+    with suppress(OSError):
+        if not folder or "torchinductor_" in folder:  # PyTorch sets its default when it is imported
+            cache_folder().mkdir(parents=True, exist_ok=True, mode=0o700)
+            folder = (
+                str(cache_folder() / "inductor") if os.access(cache_folder(), os.W_OK) else folder
+            )
+    kept = {"TORCHINDUCTOR_CACHE_DIR": folder} if folder else {}
+    with patch.dict(os.environ, kept), warnings.catch_warnings(action="ignore"), torch.no_grad():
+        from torch import _inductor
+        from torch.fx.experimental.proxy_tensor import make_fx
+
         graph = make_fx(module, tracing_mode="fake")(*module.storages)
-        return partial(_inductor.compile(graph, [*module.storages]), *module.storages)
+        # _inductor.compile has no shape environment, without which the graph cache is bypassed.
+        compiled = _inductor.standalone_compile(
+            graph,
+            [*module.storages],
+            dynamic_shapes="from_example_inputs",
+            options={"config_patches": {"compile_threads": _OPTIONS["compile_threads"]}},
+        )
+    return partial(compiled, *module.storages)
 
 
 class _OfWholeStorages(nn.Module):

@@ -92,7 +92,7 @@ class Program:
             except Exception:  # Ctrl-C also ends the compiler, and the run is about to save
                 return self._compiled(tape, played)
         except Exception as error:  # a compiler fails in many ways
-            cause = f"Compiling failed ({type(error).__name__}: {str(error).strip()[:300]})."
+            cause = _failure(error)
             if self._mode is Mode.COMPILED:
                 raise UserError(f"{cause} Set compile=false.") from None
             log.warning(f"{cause} The run goes on without it, more slowly.")
@@ -117,10 +117,13 @@ class Program:
         device = self._inputs[0].device
         if device.type == "cpu":
             return compile_for_cpu(tape, self._name)
-        bfloat16 = "bfloat16" in tape.source
-        kernels = (
-            compile_in_process(tape, self._name)
-            if hardware.has_triton(device, bfloat16)
-            else played
-        )
-        return as_cuda_graph(kernels, tape.state, device)
+        if hardware.has_triton(device, "bfloat16" in tape.source):
+            try:
+                return as_cuda_graph(compile_in_process(tape, self._name), tape.state, device)
+            except Exception as error:  # a graph needs no compiler
+                log.warning(f"{_failure(error)} PyTorch's own kernels are used.")
+        return as_cuda_graph(played, tape.state, device)
+
+
+def _failure(error: Exception) -> str:
+    return f"Compiling failed ({type(error).__name__}: {str(error).strip()[:300]})."

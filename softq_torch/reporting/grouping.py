@@ -112,7 +112,7 @@ def _settings(run: Run) -> dict[str, str]:
 
 def _env_name(run: Run) -> str:
     changes = {k: v for k, v in run.settings.items() if _names_env(k)}
-    name = changes.pop("env.id", "null")
+    name = changes.pop("env.id", "null").rpartition(":")[2]  # a module only registers it
     if name == FACTORY:
         name = printable((run.result and run.result.env_name) or "An env from Python")
     if changes.get("env.max_episode_steps") == "null":

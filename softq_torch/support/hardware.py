@@ -1,6 +1,7 @@
 """What this machine's processors can do."""
 
 import importlib.util
+import os
 import platform
 import re
 import shutil
@@ -12,6 +13,11 @@ from pathlib import Path
 import torch
 
 _AMPERE, _VOLTA = (8, 0), (7, 0)
+_FOR_AN_OLD_ONE = (
+    "A build for CUDA 13 needs driver 580 and a Turing card or later. Update the driver, or "
+    "install a build for CUDA 12 (in Docker: --build-arg TORCH_BUILD=cu126)."
+)
+_FOR_A_NEW_ONE = "Install a build for a later CUDA (in Docker: leave TORCH_BUILD empty)."
 
 
 @cache
@@ -21,7 +27,9 @@ def cpu_features() -> tuple[str, ...]:
             r"^(?:flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text(), re.M
         ):
             return tuple(sorted(found[1].split()))
-    return platform.processor(), torch.backends.cpu.get_cpu_capability()
+    found_by_torch = getattr(torch.cpu, "get_capabilities", dict)()  # not in every release
+    named = sorted(name for name, value in found_by_torch.items() if value is True)
+    return platform.processor(), torch.backends.cpu.get_cpu_capability(), *named
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -37,19 +45,14 @@ def has_triton(device: torch.device, bfloat16: bool) -> bool:
     return installed and torch.cuda.get_device_capability(device) >= needed
 
 
-def unusable_gpu() -> str | None:
-    """Return why PyTorch cannot use an NVIDIA card that this machine has."""
+def unusable_gpu(index: int | None = None) -> str | None:
+    """Return why PyTorch cannot use an NVIDIA card that this machine has, and what to do."""
     kind = f"CUDA {torch.version.cuda}" if torch.version.cuda else "CPUs"
     build = f"PyTorch {torch.__version__}, a build for {kind}"
     if torch.cuda.is_available():
-        built_for = [
-            int(m[1]) for a in torch.cuda.get_arch_list() if (m := re.match(r"sm_(\d+)", a))
-        ]
-        major, minor = torch.cuda.get_device_capability()
-        if 10 * major + minor >= min(built_for, default=0):
-            return None
-        return f"{torch.cuda.get_device_name()} is too old for {build}"
-    if not (tool := shutil.which("nvidia-smi")):
+        return _unsuited_card(index, build) if not torch.version.hip else None
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
+    if is_hidden or not (tool := shutil.which("nvidia-smi")):
         return None
     query = [tool, "--query-gpu=name,driver_version", "--format=csv,noheader"]
     try:
@@ -59,4 +62,18 @@ def unusable_gpu() -> str | None:
         name, _, driver = listed.splitlines()[0].rpartition(", ")
     except (OSError, IndexError, subprocess.SubprocessError):
         return None
-    return f"{name}, with driver {driver}, cannot be used by {build}"
+    return f"{name}, with driver {driver}, cannot be used by {build}. {_FOR_AN_OLD_ONE}"
+
+
+def _unsuited_card(index: int | None, build: str) -> str | None:
+    """Machine code runs within its major version, and PTX on any later card."""
+    major, minor = torch.cuda.get_device_capability(index)
+    card, names = 10 * major + minor, " ".join(torch.cuda.get_arch_list())
+    machine, ptx = (list(map(int, re.findall(rf"{k}_(\d+)", names))) for k in ("sm", "compute"))
+    runs = [10 * major <= code <= card for code in machine] + [code <= card for code in ptx]
+    if any(runs) or not runs:
+        return None
+    name = torch.cuda.get_device_name(index)
+    if card < min(machine + ptx):
+        return f"{name} is too old for {build}. {_FOR_AN_OLD_ONE}"
+    return f"{name} is too new for {build}. {_FOR_A_NEW_ONE}"

@@ -78,8 +78,40 @@ def test_auto_is_loud_about_a_card_that_it_cannot_use(card, monkeypatch, tmp_pat
     card((6, 1))
     assert choose_device("auto").type == "cpu"
     assert "A card is too old" in caplog.text
+    with pytest.raises(UserError, match="too old"):
+        choose_device("cuda")
     card((7, 5))
     assert choose_device("auto").type == "cuda"
+    card((13, 0))
+    assert choose_device("cuda").type == "cuda"  # by the PTX
+    card((9, 0))
+    with pytest.raises(UserError, match=r"too new .* later CUDA"):
+        choose_device("cuda")
+
+
+def test_hidden_cards_are_no_fault_of_the_driver(monkeypatch, caplog):
+    monkeypatch.setattr(hardware.shutil, "which", lambda name: pytest.fail("the driver was asked"))
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert choose_device("auto").type == "cpu"
+    assert not caplog.text
+    with pytest.raises(UserError, match="CUDA_VISIBLE_DEVICES is ''"):
+        choose_device("cuda")
+
+
+def test_a_callers_precision_of_products_is_set_aside_and_given_back(train):
+    seen = []
+    torch.set_float32_matmul_precision("medium")
+    try:
+        train(callback=lambda _: seen.append(torch.backends.cuda.matmul.allow_tf32))
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert set(seen) == {False}
+
+
+def test_a_command_with_no_compiler_behind_it_is_none(monkeypatch):
+    monkeypatch.setenv("CXX", "false")
+    assert speed.why_not_for_cpu()
 
 
 @pytest.mark.parametrize(("capability", "fast"), [((7, 5), False), ((8, 6), True)])
@@ -138,7 +170,7 @@ def test_only_a_long_run_compiles_by_default_and_only_with_a_compiler(train, mon
 
 def test_the_check_passes_here_and_fails_on_a_wrong_update(monkeypatch, capsys):
     done = in_a_process("-m", "softq_torch.check", "compile=false")
-    assert (done.returncode, done.stdout.count("\nok ")) == (0, 3), done.stdout
+    assert (done.returncode, done.stdout.count("\nok ")) == (0, 10), done.stdout
     assert "steps a second" in done.stdout
     monkeypatch.setattr(machine_check, "_train_and_resume", lambda device: "left out")
     played = softq_torch.programs.tape.Tape.function
@@ -147,4 +179,4 @@ def test_the_check_passes_here_and_fails_on_a_wrong_update(monkeypatch, capsys):
         lambda tape: lambda *state: [played(tape)(*state), played(tape)(*state)][1],
     )
     assert not machine_check.check_machine("cpu", compiled=False)
-    assert "FAULT  an update in fp32" in capsys.readouterr().out
+    assert "FAULT  updates in fp32" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 import gymnasium as gym
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 
@@ -26,7 +27,8 @@ OBSERVATION = np.array([0.1, -0.2, 0.03, 0.4], np.float32)
 def test_onnx_runtime_gives_the_loaded_policys_answers(train, tmp_path, overrides, space):
     policy, result = train(*overrides, *[SHALLOW] * all("network=" not in o for o in overrides))
     agent = restore_agent(checkpoint(result["run_dir"])["policy"])
-    export_onnx(agent, tmp_path / "policy.onnx")
+    export_onnx(agent, tmp_path / "policy.onnx", opset := 18 if space else 20)
+    assert onnx.load(tmp_path / "policy.onnx").opset_import[0].version == opset
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
     cases = [{"obs": sign * OBSERVATION} for sign in (1, -1, 2, -3, 0)]
     if space == "nested":

@@ -5,15 +5,17 @@ import os
 import signal
 import time
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from filelock import FileLock
 
 import softq_torch
 from softq_torch import UserError
 from softq_torch.config.files import CONF_DIR
-from softq_torch.programs import compiled
+from softq_torch.programs import cache, compiled, program
 from softq_torch.programs.cache import cached
 from softq_torch.programs.program import Mode, Program
 from softq_torch.programs.tape import Tape
@@ -171,3 +173,36 @@ def test_nothing_is_compiled_on_windows_where_the_loader_empties_the_temporary_f
         Program(lambda x: [x + 1], Mode.COMPILED, "it")(torch.ones(1))
     lenient = Program(lambda x: [x + 1], Mode.COMPILED_IF_POSSIBLE, "it")
     assert lenient(torch.ones(1))[0] == 2
+
+
+def test_a_stuck_lock_is_waited_out_and_the_cache_is_pruned(monkeypatch, tmp_path):
+    monkeypatch.setenv("SOFTQ_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "_LONGEST_WAIT_SECONDS", 0.1)
+    monkeypatch.setattr(cache, "_MOST_KEPT", 1)
+    use_the_cache(tmp_path / "builds")
+    [kept] = tmp_path.glob("*.pt2")
+    os.utime(kept.rename(tmp_path / f"{'0' * 32}.pt2"), (0, 0))
+    with FileLock(kept.with_suffix(".lock")):
+        use_the_cache(tmp_path / "builds")
+    assert list(tmp_path.glob("*.pt2")) == [kept]
+
+
+def test_a_gpus_way_of_compiling_keeps_its_graphs_in_our_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("SOFTQ_CACHE", str(tmp_path))
+    monkeypatch.delenv("TORCHINDUCTOR_CACHE_DIR", raising=False)
+    weights = torch.eye(2)
+    run = compiled.compile_in_process(
+        Tape(lambda: [weights.copy_(weights @ weights + weights @ weights) @ weights]), "it"
+    )
+    assert run()[0].tolist() == [[4, 0], [0, 4]]
+    assert list(tmp_path.glob("inductor/fxgraph/*"))
+
+
+def test_a_failure_of_triton_leaves_the_cuda_graph(monkeypatch, caplog):
+    monkeypatch.setattr(program.hardware, "has_triton", lambda *_: True)
+    monkeypatch.setattr(program, "compile_in_process", lambda *_: 1 / 0)
+    monkeypatch.setattr(program, "as_cuda_graph", lambda run, *_: ("a graph of", run))
+    on_a_gpu = Program(lambda x: [x], Mode.COMPILED, "it")
+    on_a_gpu._inputs = [SimpleNamespace(device=torch.device("cuda"))]
+    assert on_a_gpu._compiled(Tape(list), print) == ("a graph of", print)
+    assert "ZeroDivisionError" in caplog.text
