@@ -93,6 +93,7 @@ def test_compose_resumes_on_the_volume_that_tensorboard_shows_on_loopback():
     [volume] = trainer["volumes"]
     assert job.run_dir.is_relative_to(volume.split(":")[1])
     assert tensorboard["volumes"] == [f"{volume}:ro"]
-    assert trainer["build"]["args"] == {"TORCH_BUILD": "${TORCH_BUILD:-}"}
+    assert trainer["build"]["args"] == {"TORCH_BUILD": "${TORCH_BUILD:-}", "EXTRAS": "${EXTRAS:-}"}
+    assert job.config().device == "cuda"
     assert tensorboard["build"] == trainer["build"]
     assert [port.split(":")[0] for port in tensorboard["ports"]] == ["127.0.0.1"]

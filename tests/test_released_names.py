@@ -7,15 +7,16 @@ from softq_torch.policies.priors import Prior
 from softq_torch.support.components import locate
 
 RELEASED = {
-    "": "Policy UserError compose fit load",
+    "": "Policy UserError compose estimate fit load",
     ".config.command_line": "LeaveNoEmptyFolder",
     ".config.reference": "reference",
+    ".envs": "BoundActions",
     ".learners": "OfflineLearner OnlineLearner ReplayLearner",
     ".losses": """Steps boltzmann_policy kl_to_prior lambda_return n_step n_step_is one_step
         per_decision q_sigma retrace soft_q_lambda soft_value td_loss tree_backup vtrace""",
     ".networks": "ConvNet MLP Table TileCoding",
     ".policies": """AutoPrior Boltzmann Bonus CheckpointPrior ClonedPrior Directed EpsilonGreedy
-        FixedPrior Persistent Rarity TracedPrior TrailingPrior Uniform UniformPrior""",
+        FixedPrior Persistent Rarity RulePrior TracedPrior TrailingPrior Uniform UniformPrior""",
     ".policies.priors": "Percept Prior",
     ".tabular": "FiniteMDP MDPEnv evaluate_policy soft_value_iteration",
 }

@@ -170,3 +170,7 @@ def branching(obs):
 
 for env in Counter, Faulty, Unseeded, Spaces, Masked:
     gym.register(f"Toy{env.__name__}-v0", env)
+
+
+def brake(obs):
+    return -obs[:, 2]

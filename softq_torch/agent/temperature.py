@@ -8,7 +8,7 @@ from softq_torch.losses.soft import soft_maximum
 
 # The change of log τ for each unit by which the KL's share misses its target.
 _RATE = 0.15
-_STEPS_FOR_ONE_ERROR = 10_000  # in a log of this size, τ is the typical TD error
+_STEPS_FOR_ONE_ERROR = 256  # in a log of this size, τ is the typical TD error
 
 
 class AutoTemperature:

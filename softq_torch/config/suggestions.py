@@ -17,6 +17,10 @@ _OURS = {
     "features_extractor_class": "network._target_",
     "learning_rate": "learner.lr",
     "optimizer_class": "learner.optimizer",
+    "optimizer_kwargs": "learner.optimizer",
+    "activation_fn": "network._target_",
+    "normalize_images": "network.normalize_observations",
+    "stats_window_size": "log.every_steps",
     "learning_starts": "learner.warmup_steps",
     "train_freq": "learner.update_every_steps",
     "gradient_steps": "learner.update_every_steps",
@@ -52,6 +56,8 @@ _OURS = {
 }
 _NO_KEY = {
     "optimize_memory_usage": " Drop it: each observation is always stored once.",
+    "replay_buffer_class": " Drop it: the replay always holds sequences.",
+    "replay_buffer_kwargs": " Drop it: the replay always holds sequences.",
     "verbose": " Drop it. For a silent run, use softq_torch.fit(..., quiet=True).",
 }
 

@@ -87,7 +87,9 @@ class TrailingPrior(Prior):
 
     absorbed = True
 
-    def __init__(self, network: nn.Module, action_rows: Rows, rate: Rate, floor: Rate) -> None:
+    def __init__(
+        self, network: nn.Module, num_actions: int, action_rows: Rows, rate: Rate, floor: Rate
+    ) -> None:
         super().__init__()
         self.network = copy.deepcopy(network).requires_grad_(False)
         self._rows, self._rate, self._floor = action_rows, rate, floor
@@ -115,7 +117,9 @@ class ClonedPrior(Prior):
 
     threshold: Tensor
 
-    def __init__(self, make_network: Callable[[int], nn.Module], action_rows: Rows) -> None:
+    def __init__(
+        self, make_network: Callable[[int], nn.Module], num_actions: int, action_rows: Rows
+    ) -> None:
         super().__init__()
         self.network, self._rows = action_rows.network(make_network), action_rows
         self.register_buffer("threshold", torch.tensor(0.0))

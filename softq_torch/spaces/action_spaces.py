@@ -30,9 +30,8 @@ def actions_of(space: spaces.Space, bins: int | None, env_id: str) -> ActionSpec
         raise UserError(
             f"env.action_bins={bins} is for Box actions; {env_id} has {space}. Drop it."
         )
-    ranges = [dimension for leaf in leaves for dimension in _ranges(leaf, bins)]
     # These are for the heads that list their values, which do best with few.
-    bins = bins or {1: 9, 2: 5, 3: 3, 4: 3, 5: 3}.get(sum(widths), 5)
+    given, bins = bins, bins or {1: 9, 2: 5, 3: 3, 4: 3, 5: 3}.get(sum(widths), 5)
     sizes = [size for leaf in leaves for size in _sizes(leaf, bins)]
     if not sizes or len(sizes) * max(sizes) > MOST_ENTRIES:
         raise UserError(
@@ -45,7 +44,7 @@ def actions_of(space: spaces.Space, bins: int | None, env_id: str) -> ActionSpec
         actions = FactoredActions.of(choices, space.shape or (), space.dtype, None)
     else:
         actions = FactoredActions.of(choices, (len(sizes),), float if widths else int, form)
-    counts, *others = zip(*ranges, strict=True)
+    counts, *others = zip(*(own for leaf in leaves for own in _ranges(leaf, given)), strict=True)
     staged = StagedActions(actions.table[:0], actions.form, counts, actions.shape, *others)
     is_listed = len(sizes) == 1 or math.prod(sizes) <= MAX_ACTIONS
     can_be_staged = widths or len(sizes) > 1

@@ -15,6 +15,7 @@ NEEDS = {
     "prior=fixed": ["prior.probs=[0.3,0.7]"],
     "prior=checkpoint": [f"prior.path={ROOT / 'tests/fixtures/format_1/run'}"],
     "learner=offline": [f"dataset={ROOT / 'tests/fixtures/format_1/data.npz'}"],
+    "prior=rule": ["env.id=Pendulum-v1", "prior.function=tests.toys.brake"],
     "network=table": ["env.id=FrozenLake-v1"],
     "experiment=atari": ["learner.buffer_size=300", "total_steps=100"],
 }

@@ -136,7 +136,12 @@ def test_each_agent_gets_its_own_steps():
 
 def test_rivals_settle_at_the_mixed_equilibrium_and_are_told_to_draw(train, capsys):
     policy, result = train(
-        *FULL, "total_steps=16000", "prior.rate=0.01", "prior=ema", env=Pennies()
+        *FULL,
+        "total_steps=16000",
+        "prior.rate=0.01",
+        "prior=ema",
+        "learner.buffer_size=1000",
+        env=Pennies(),
     )
     assert "Play the drawn policy" in capsys.readouterr().out
     for agent in Pennies.possible_agents:

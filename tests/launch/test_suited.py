@@ -13,14 +13,15 @@ MOMENT = "total_steps=6", "eval.episodes=0"
 @pytest.mark.parametrize(
     ("overrides", "preset", "target", "behavior"),
     [
-        ([LANDER], "control", "soft_q_lambda", "persistent"),
+        ([LANDER], "control", "retrace", "persistent"),
+        ([LANDER, "env.action_bins=5"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "target=retrace"], "control", "retrace", "persistent"),
         ([DIALS, FACTORED], "control", "retrace", "persistent"),
         ([LANDER, FACTORED, "target=soft_q_lambda"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "experiment=null"], "none", "soft_q_lambda", "persistent"),
         ([LANDER, "learner=online"], None, "soft_q_lambda", "persistent"),
         ([DIALS], None, "soft_q_lambda", "persistent"),
-        (["env.id=Pendulum-v1"], None, "soft_q_lambda", "persistent"),
+        (["env.id=Pendulum-v1", "env.action_bins=9"], None, "soft_q_lambda", "persistent"),
         ([MAZE], "sparse", "soft_q_lambda", "directed"),
         ([MAZE, "behavior=boltzmann"], "sparse", "soft_q_lambda", "boltzmann"),
         ([MAZE, "experiment=memory"], "sparse+memory", "soft_q_lambda", "directed"),

@@ -49,6 +49,7 @@ def staged_agent(refunds_kl=False):
 
 @pytest.fixture(scope="module")
 def states():
+    draw = partial(torch.rand, generator=torch.Generator().manual_seed(2))
     mask = draw(35, 22) < 0.7
     mask[:, [4, 20]] = True
     return {"obs": draw(35, 2), MASK: mask}
@@ -96,7 +97,8 @@ def test_a_target_is_the_joint_one_unless_it_is_refused(states, settings):
     agent, prior = staged_agent(), joint_prior(states)
     name, own = settings["_target_"][19:], {k: v for k, v in settings.items() if k != "_target_"}
     target = partial(getattr(losses, name), gamma=0.9, tau=TAU, **own)
-    numbers = (draw(35, 57) * prior.isfinite()).argmax(-1).view(STATES)[:-1]
+    draw = partial(torch.rand, generator=torch.Generator().manual_seed(1))
+    numbers = (draw(35, 57) * shown(agent, states)[1].exp() ** 0.2).argmax(-1).view(STATES)[:-1]
     joint = Steps(numbers, draw(6, 5), draw(6, 5) < 0.15, draw(6, 5) < 0.15, -3 - draw(6, 5))
     q = shown(agent, states)[0].masked_fill(prior.isneginf(), 0)
     wanted = target(q.unflatten(0, STATES), joint, log_prior=prior.unflatten(0, STATES))

@@ -31,7 +31,7 @@ def costs(tmp_path):
     ("overrides", "possible"),
     [
         (["prior=uniform", "tau=100"], [[1, 0, 1, 1], [1, 0, 1, 1]]),
-        (["total_steps=3000", "learner.lr=0.01"], [[1, 0, 1, 0], [0, 0, 1, 1]]),
+        (["total_steps=3000", "learner.lr=0.01", "tau=10"], [[1, 0, 1, 0], [0, 0, 1, 1]]),
     ],
 )
 def test_an_unlogged_action_has_no_chance_in_onnx_either(
