@@ -16,11 +16,8 @@ from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
-    HEAD_ACTIONS,
-    HEADS,
     MINATAR_DQN_10M,
     MOBILE,
-    PAPERS_TRACE,
     REWARD_SCALES,
     STRETCH_STEPS,
     THRESHOLDS,
@@ -189,20 +186,6 @@ def mobile() -> Rows:
         yield label, listed(_scores("control", name, MOBILE), 1)
 
 
-def heads() -> Rows:
-    columns = "joint, the paper's trace", "factored, Retrace", "factored, the paper's"
-    yield "task", "actions", *columns
-    for env_id, count in HEAD_ACTIONS.items():
-        rows = (records.read("heads", name=row, env_id=env_id) for row in (*HEADS, PAPERS_TRACE))
-        cells = (
-            f"{listed(finals(runs))} ({mean(run['horizon'] for run in runs):.1f})"
-            if runs
-            else "not run"
-            for runs in rows
-        )
-        yield env_id, str(count), *cells
-
-
 def _race(suite: str, labels: Mapping[str, str]) -> Rows:
     yield "trainer", "CPU seconds", "steps", "solved", "last return"
     for name, label in labels.items():
@@ -289,7 +272,6 @@ if __name__ == "__main__":
         memory_time,
         hopper_time,
         mobile,
-        heads,
     ):
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)

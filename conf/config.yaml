@@ -25,6 +25,7 @@ env:
   vectorization: sync  # subprocess pays for slow envs, and ray spreads them over a cluster; native is the env's own vector form, and envpool EnvPool's.
   wrappers: []  # Wrapper classes, innermost first: a dotted name, or a _target_ with arguments.
   max_episode_steps: null  # A step limit, in place of the env's own.
+  time_limit: auto  # At a truncation the target bootstraps, or the task ends. auto ends it only if the observation counts the episode's steps.
   action_bins: null  # Evenly spaced values for each dimension of a Box action. null is every whole number, or 1,331 amounts.
   max_rows: null  # The longest that a Sequence or a Graph's nodes can be. null is the number of actions where they number the rows, and else a guess from the first steps.
   max_edges: null  # The most edges that a Graph can have. null is a guess from the first steps.

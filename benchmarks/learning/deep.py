@@ -25,13 +25,9 @@ from benchmarks.learning.solve import until_solved
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
-    HEAD_ACTIONS,
-    HEAD_STEPS,
-    HEADS,
     MINATAR_DQN_10M,
     MINATAR_TARGET_STEPS,
     MOBILE,
-    PAPERS_TRACE,
     POSITION_ONLY,
     PRESETS,
     REWARD_SCALES,
@@ -221,23 +217,6 @@ def control() -> Iterator[Run]:
     yield Run("SAC", "Hopper-v5", 1, partial(peer, "sac"))
 
 
-def heads() -> Iterator[Run]:
-    def start(row: str, env_id: str, seed: int, folder: Path) -> Result:
-        logs: list[dict[str, float]] = []
-        result = train(
-            [f"total_steps={HEAD_STEPS}", "env.action_bins=3", *row.split()],
-            env_id,
-            seed,
-            folder,
-            logs.append,
-        )
-        horizons = [scalars["traces/effective_horizon"] for scalars in logs[len(logs) // 2 :]]
-        return result | {"more": {"horizon": round(sum(horizons) / len(horizons), 2)}}
-
-    for seed, env_id, row in product((100, 101), HEAD_ACTIONS, (*HEADS, PAPERS_TRACE)):
-        yield Run(row, env_id, seed, partial(start, row))
-
-
 SUITES = {
     suite.__name__: suite
     for suite in (
@@ -252,7 +231,6 @@ SUITES = {
         traces,
         memory,
         control,
-        heads,
     )
 }
 

@@ -144,10 +144,10 @@ def _has_four(board: np.ndarray) -> bool:
     return any((pairs := bits & bits >> step) & pairs >> 2 * step for step in (1, 7, 8, 9))
 
 
-def _minimax(board: np.ndarray, column: int, depth: int) -> int:
+def _minimax(board: np.ndarray, column: Any, depth: int) -> int:
     if _has_four(board := _dropped(board, column)):
         return 1
-    replies = np.flatnonzero(board[0] == 0) if depth > 1 else []
+    replies = np.flatnonzero((board[0] == 0) & (depth > 1))
     return -max((_minimax(-board, reply, depth - 1) for reply in replies), default=0)
 
 

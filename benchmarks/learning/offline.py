@@ -40,7 +40,7 @@ def compare(task: str, seed: int, scratch: Path) -> Iterator[dict[str, Any]]:
             name: played(own, _EPISODES)["mean"]
             for name, own in (("cloning", clone), ("default", run))
         }
-        row = {"task": task, "episodes": episodes} | {
+        row: dict[str, Any] = {"task": task, "episodes": episodes} | {
             k: round(float(v), 2) for k, v in scores.items()
         }
         if episodes == 200:

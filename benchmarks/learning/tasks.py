@@ -60,10 +60,6 @@ TRACES = {
 }
 TRACE_TARGETS = "soft_q_lambda", "retrace"
 MOBILE = Task("mobile_env:mobile-small-central-v0", 40_000, 0, 100, 3)
-HEAD_STEPS = 120_000
-HEAD_ACTIONS = {"Hopper-v5": 27, "BipedalWalker-v3": 81, "HalfCheetah-v5": 729}
-HEADS = "network.actions=joint", "network.actions=factored"
-PAPERS_TRACE = "network.actions=factored target=soft_q_lambda"
 POSITION_ONLY = Task("popgym:popgym-PositionOnlyCartPoleEasy-v0", 100_000, 0.95)
 
 

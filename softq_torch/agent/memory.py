@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from softq_torch.networks.inputs import Features, VectorInput
 from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.observations import Leaf
+from softq_torch.spaces.leaves import Leaf
 
 ENCODED_WIDTH = 32  # a vector up to this wide is remembered as it is
 

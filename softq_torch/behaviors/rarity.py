@@ -9,7 +9,8 @@ import numpy as np
 from softq_torch.behaviors.bonus import Bonus, Notes
 from softq_torch.behaviors.sampling import places
 from softq_torch.behaviors.visits import Visits
-from softq_torch.spaces.observations import Leaf, ObservationSpec
+from softq_torch.spaces.leaves import Leaf
+from softq_torch.spaces.observations import ObservationSpec
 
 _CELL, _VISITS = "rarest_cell", "visits"
 _BINS = 32

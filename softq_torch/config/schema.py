@@ -55,6 +55,7 @@ class Env(Section):
     wrappers: list[str | dict[str, Any]]
     max_episode_steps: Count | None
     action_bins: Annotated[int, Ge(2)] | None
+    time_limit: Literal["auto", "bootstraps", "ends"] = "auto"
     max_rows: Annotated[Count, Le(MOST_ROWS)] | None = None
     max_edges: Annotated[Count, Le(MOST_ROWS)] | None = None
     frame_stack: Count
@@ -70,6 +71,8 @@ class Env(Section):
     def _fits_together(self) -> Self:
         if self.asynchronous and self.vectorization not in ("subprocess", "ray"):
             raise ValueError("env.asynchronous=true needs env.vectorization=subprocess or ray")
+        if self.asynchronous and self.time_limit == "ends":
+            raise ValueError("env.time_limit=ends needs env.asynchronous=false")
         if not isinstance(self.kwargs.get(self.index_kwarg or "", 0), int):
             raise ValueError(
                 f"env.kwargs.{self.index_kwarg} must be a whole number, the first index"

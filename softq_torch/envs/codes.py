@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import registry
-from softq_torch.spaces.observations import Leaf
+from softq_torch.spaces.leaves import Leaf
 
 MOST_CODES = 16
 _MOST_CELLS = 4096

@@ -10,8 +10,9 @@ import numpy as np
 
 from softq_torch.envs.copies.in_turn import Envs, VectorStep
 from softq_torch.errors import BadValueError, UserError
+from softq_torch.spaces.leaves import require_finite
 from softq_torch.spaces.masks import require_a_legal_action
-from softq_torch.spaces.observations import MASK, Observations, require_finite
+from softq_torch.spaces.observations import MASK, Observations
 
 log = logging.getLogger(__name__)
 

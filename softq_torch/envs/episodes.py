@@ -99,7 +99,7 @@ class ReplayableEpisodes:
         return {
             "stream": self._stream,
             "episode": self._episode,
-            "actions": np.array(self._actions, dtype=np.int32),
+            "actions": np.array(self._actions, dtype=np.int64),
             "over": self._over,
             "observation": self._reader.latest,
         }

@@ -10,8 +10,9 @@ from gymnasium import spaces
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.leaves import Leaf, lists_in
 from softq_torch.spaces.lists import MOST_ROWS
-from softq_torch.spaces.observations import FEWEST_THINGS, Leaf, ObservationSpec, lists_in
+from softq_torch.spaces.observations import FEWEST_THINGS, ObservationSpec
 
 _SPARE = 4  # times the longest list that was seen
 _LEAST_ROOM = 32

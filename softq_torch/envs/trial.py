@@ -20,8 +20,9 @@ from softq_torch.envs.things import shortest_list, with_room
 from softq_torch.errors import BadValueError, UserError
 from softq_torch.spaces.action_spaces import actions_of
 from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.leaves import Leaf
 from softq_torch.spaces.masks import allowed, fits, require_a_legal_action
-from softq_torch.spaces.observations import Leaf, ObservationSpec
+from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.global_streams import seeded_globals
 
 Specs = tuple[ObservationSpec, ActionSpec]

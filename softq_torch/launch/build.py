@@ -19,17 +19,14 @@ from softq_torch.envs.inspection import Inspection, Specs, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import choose_actions, like_stored
-from softq_torch.launch.agents import (
-    new_agent,
-    readable,
-    refunds_kl,
-    require_same_spaces,
-    sized_agent,
-)
+from softq_torch.launch.agents import new_agent, sized_agent
 from softq_torch.launch.data import spaces_and_data
 from softq_torch.launch.devices import choose_device, computing_on, keep_freed_memory, suits_a_gpu
 from softq_torch.launch.envs import build_collector, build_evaluator, build_recipe
+from softq_torch.launch.priors import refunds_kl
+from softq_torch.launch.reading import readable
 from softq_torch.launch.speed import choose_bfloat16, choose_mode
+from softq_torch.launch.stored import require_same_spaces
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
 from softq_torch.programs.program import debugging

@@ -12,6 +12,7 @@ from softq_torch.behaviors.basic import Behavior
 from softq_torch.config.job import Job
 from softq_torch.config.schema import Config
 from softq_torch.envs.asynchronous import AsynchronousCollector
+from softq_torch.envs.clocks import ClockedCollector
 from softq_torch.envs.collector import Collector
 from softq_torch.envs.commons import Commons
 from softq_torch.envs.copies.making import make_envs
@@ -20,7 +21,7 @@ from softq_torch.envs.inspection import Inspection, Specs, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
 from softq_torch.launch.actions import like_stored
-from softq_torch.launch.agents import require_same_spaces
+from softq_torch.launch.stored import require_same_spaces
 from softq_torch.policies.policy import restore_agent
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.evaluation import EvaluationSettings, Evaluator, for_scoring
@@ -36,7 +37,7 @@ def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) 
     if not config.env.id:
         return None
     return EnvRecipe(
-        **config.env.model_dump(),
+        **config.env.model_dump(exclude={"time_limit"}),
         logged_info=config.log.info,
         factory=factory,
         seed=derive_seed(config.seed, "copies"),
@@ -65,7 +66,11 @@ def build_collector(
     seed = derive_seed(config.seed, "envs")
     if recipe.asynchronous:
         return AsynchronousCollector(envs, seed, config.total_steps, behavior.take_back)
-    return (GameCollector if is_game else Collector)(envs, seed)
+    if is_game:
+        return GameCollector(envs, seed)
+    if config.env.time_limit == "bootstraps":
+        return Collector(envs, seed)
+    return ClockedCollector(envs, seed, always=config.env.time_limit == "ends")
 
 
 def _require_room_for_a_game(config: Config, recipe: EnvRecipe) -> None:

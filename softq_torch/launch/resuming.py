@@ -48,7 +48,8 @@ def resumed_config(job: Job, checkpoint: Mapping[str, Any]) -> Config:
             raise UserError(
                 f"{key}={as_typed(wanted)} contradicts the checkpoint, where it is "
                 f"{as_typed(had)}. Drop it, or start a new run. "
-                f"A resumed run can change: {', '.join(CHANGEABLE)}."
+                f"A resumed run can change: {', '.join(CHANGEABLE)}, and where the env's copies "
+                "run and what is done when one fails."
             )
     config = validate_section(Config, values)  # not the options: a prior's source may be gone
     if config.total_steps < min(checkpoint["steps"], stored["total_steps"]):

@@ -10,7 +10,7 @@ from softq_torch.config.schema import GROUPS, Config
 from softq_torch.config.validation import as_typed
 from softq_torch.envs.inspection import Inspection
 from softq_torch.launch.actions import choose_actions
-from softq_torch.launch.agents import reading_of, reads_things
+from softq_torch.launch.reading import reading_of, reads_things
 from softq_torch.networks.reading import read_as
 from softq_torch.runs.introduction import announce
 from softq_torch.spaces.actions import ActionSpec

@@ -7,6 +7,7 @@ import numpy as np
 from softq_torch.errors import UserError
 from softq_torch.learners.base import Learner, Parts
 from softq_torch.learners.memory_states import refresh_states, state_layout
+from softq_torch.learners.row_order import RowOrder
 from softq_torch.learners.update import SequenceUpdate, UpdateSettings
 from softq_torch.priors.basic import ClonedPrior
 from softq_torch.replay.buffer import SequenceBuffer
@@ -44,12 +45,15 @@ class OfflineLearner(Learner):
         self._update = SequenceUpdate(parts, settings)
         self._update.scales.fit_to_log(self._buffer)
         self.policy, self._steps_an_update = self._update.policy, count * length
+        self._order = RowOrder(self.policy) if RowOrder.is_needed(agent) else None
         self.steps = self.updates = 0
 
     def advance(self) -> None:
         result = self._update(*self._sampler.draw(self.policy.device), self.steps)
         self._sampler.note(result.batch, result.errors)
         refresh_states(self._buffer, result.batch, result.recalled)
+        if self._order:
+            self._order.follow(self._buffer, result)
         self._count()
 
     def metrics(self) -> dict[str, float]:
@@ -62,6 +66,7 @@ class OfflineLearner(Learner):
             "rng": self._buffer.rng.bit_generator.state,
             "sampler": self._sampler.state_dict(),
             "update": self._update.state_dict(),
+            "order": self._order and self._order.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -75,6 +80,8 @@ class OfflineLearner(Learner):
             self._buffer.flat(name)[:] = np.asarray(stored)
         self._sampler.load_state_dict(state["sampler"])
         self._update.load_state_dict(state["update"])
+        if self._order:
+            self._order.load_state_dict(state["order"], self._buffer)
         self._count()
 
     def _count(self) -> None:

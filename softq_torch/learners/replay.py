@@ -117,7 +117,7 @@ class ReplayLearner(Learner):
             yield StoredMemoryStates(parts.agent, self._actor)
         if parts.agent.gates is not None:
             yield InputGates(parts, self.update, length)
-        if any(leaf.may_have_order for leaf in parts.agent.observations.leaves):
+        if RowOrder.is_needed(parts.agent):
             yield RowOrder(self.policy)
         yield from parts.behavior.hooks(parts.agent, parts.mode, length)
 

@@ -21,8 +21,14 @@ class RowOrder(LearnerHook):
     def __init__(self, policy: Agent) -> None:
         self._policy, self._count, self._losses = policy, 0, [0.0, 0.0]
         self._switches = [
-            x for name, x in policy.named_buffers() if name.endswith(".order_matters")
+            x
+            for name, x in policy.named_buffers()
+            if name.endswith(".order_matters") and not name.startswith("prior.agent.")
         ]
+
+    @staticmethod
+    def is_needed(agent: Agent) -> bool:
+        return any(leaf.may_have_order for leaf in agent.observations.leaves)
 
     @torch.no_grad()
     def follow(self, buffer: SequenceBuffer, result: UpdateResult) -> None:

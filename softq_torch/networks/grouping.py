@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from softq_torch.errors import UserError
 from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.leaves import Leaf
 from softq_torch.spaces.lists import MOST_ROWS
-from softq_torch.spaces.observations import FEWEST_THINGS, Leaf, ObservationSpec
+from softq_torch.spaces.observations import FEWEST_THINGS, ObservationSpec
 
 
 def with_groups(

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from softq_torch.spaces.leaves import Leaf
 from softq_torch.spaces.lists import ENDS
-from softq_torch.spaces.observations import Leaf, ObservationSpec
+from softq_torch.spaces.observations import ObservationSpec
 
 VECTOR, EDGES = "vector", ".edges"
 _LINEAR_DEVIATIONS = 10.0

@@ -8,7 +8,8 @@ from softq_torch.envs.codes import MOST_CODES
 from softq_torch.errors import UserError
 from softq_torch.networks.grouping import can_be_a_set, with_groups
 from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.observations import Leaf, ObservationSpec
+from softq_torch.spaces.leaves import Leaf
+from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.spaces.pictures import spatial_axes
 
 _CONVOLVED_SIDE = 8  # of a board

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from softq_torch.networks.conv import ConvNet
 from softq_torch.networks.inputs import EDGES, Features, Shape
 from softq_torch.networks.mlp import MLP
+from softq_torch.spaces.leaves import Leaf
 from softq_torch.spaces.lists import ENDS
-from softq_torch.spaces.observations import Leaf, ObservationSpec
+from softq_torch.spaces.observations import ObservationSpec
 
 _WIDTH, _ROUNDS = 32, 3
 _IN_ORDER_GAIN = 0.3  # it learns noise from a true set

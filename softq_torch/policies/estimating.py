@@ -20,7 +20,8 @@ from softq_torch.policies.policy import Policy
 from softq_torch.programs.program import Mode
 from softq_torch.replay.dataset import Dataset
 from softq_torch.spaces.actions import ActionSpec, StagedActions
-from softq_torch.spaces.observations import Leaf, ObservationSpec
+from softq_torch.spaces.leaves import Leaf
+from softq_torch.spaces.observations import ObservationSpec
 
 MOST_ROWS = 300_000  # beyond these, an estimate takes a sample of the episodes
 _ROWS_AT_ONCE, _MOST_FEATURES = 1024, 256

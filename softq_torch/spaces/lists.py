@@ -8,7 +8,7 @@ import numpy as np
 from softq_torch.errors import BadValueError
 
 if TYPE_CHECKING:
-    from softq_torch.spaces.observations import Leaf
+    from softq_torch.spaces.leaves import Leaf
 
 MOST_ROWS = 65_536
 ENDS = 2  # an edge's first columns: the rows of the nodes that it leads from and to

@@ -27,7 +27,9 @@ def cpu_features() -> tuple[str, ...]:
             r"^(?:flags|Features)\s*:(.*)", Path("/proc/cpuinfo").read_text(), re.M
         ):
             return tuple(sorted(found[1].split()))
-    found_by_torch = getattr(torch.cpu, "get_capabilities", dict)()  # not in every release
+    found_by_torch: dict[str, object] = getattr(
+        torch.cpu, "get_capabilities", dict
+    )()  # not in every release
     named = sorted(name for name, value in found_by_torch.items() if value is True)
     return platform.processor(), torch.backends.cpu.get_cpu_capability(), *named
 

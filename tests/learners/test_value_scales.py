@@ -219,3 +219,36 @@ def test_the_level_of_a_long_horizon_is_found_in_a_short_run(tmp_path):
 
     policy, _ = fit(Endless, tmp_path, 20_000, gamma=0.99, **{"eval.episodes": 0})
     assert policy.q_values([1, 0, 0])[0] == pytest.approx(100, rel=0.1)
+
+
+class Late(gym.Env):
+    """Only the last of 30 steps pays: 1 for naming the first step's cue, and else −1."""
+
+    observation_space, action_space = gym.spaces.Box(0, 30, (2,)), gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.left, self.cue = 30, self.np_random.integers(2)
+        return np.float32([self.left, self.cue]), {}
+
+    def step(self, action):
+        self.left -= 1
+        reward = (2.0 * (action == self.cue) - 1) * (not self.left)
+        return np.float32([self.left, self.cue]), reward, not self.left, False, {}
+
+
+gym.register("Late-v0", Late)
+
+
+def test_where_rewards_are_rare_the_error_of_a_gap_of_one_reward_counts_in_full():
+    with built_learner(f"env.id={__name__}:Late-v0", "total_steps=3000") as (learner, parts):
+        while learner.steps < 1500:
+            learner.advance()
+        agent, slopes = parts.agent, []
+        for gap in np.arange(0, 8, 0.05):
+            agent.network.mlp.output.bias.data.copy_(torch.tensor([0, -gap]))
+            estimates = agent.estimate({"obs": torch.tensor([[1.0, 0]])})
+            if estimates.q.diff().abs() < 1:
+                slopes.append(estimates.slopes.max().item())
+        assert 80 < len(slopes) < 160, "the gap of one reward lies in the tail"
+        assert max(slopes) < 2

@@ -130,7 +130,9 @@ class ValueScales:
         self._map.move(gains.tolist(), steepness.tolist(), median, _RATE * pace, rows)
 
     def _wanted_gap(self) -> float:
-        return max(self.sizes.reward_spread, _SMALLEST_GAP * self.sizes.value)
+        """Each row's noise raises the values, so its unit must not grow with them unchecked."""
+        smallest = _SMALLEST_GAP * self.sizes.value / self._agent.rows.count
+        return max(self.sizes.reward_spread, smallest)
 
     def _wanted_gains(self) -> list[float]:
         of_values = _VALUE_GAIN * self.sizes.value
