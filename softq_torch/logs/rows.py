@@ -10,6 +10,7 @@ from softq_torch.logs.table import MISSING, Block, Table
 from softq_torch.replay.blocks import resize
 from softq_torch.replay.dataset import action_indices, bad_data, require_room
 from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.leaves import folded
 from softq_torch.spaces.observations import MASK
 
 _LARGEST = np.finfo(np.float32).max
@@ -34,7 +35,7 @@ def read_rows(
         values = {name: _values(table, block, name, field) for name, field in numeric.items()}
         for name, column in named.items():
             known = words.setdefault(name.removeprefix(NEXT), {})
-            values[name] = _numbered(table, block, column, known)
+            values[name] = _numbered(table, block, column, known, fields[name].has_words)
         if "action" in numeric:
             _check_actions(table, block, fields["action"].columns[0].name, values, actions)
         start, count = count, count + len(block.rows)
@@ -80,13 +81,18 @@ def _values(table: Table, block: Block, role: str, field: Field) -> np.ndarray:
     return joined.reshape(len(joined), *field.shape).astype(field.dtype, copy=False)
 
 
-def _numbered(table: Table, block: Block, name: str, known: dict[Any, int]) -> np.ndarray:
+def _numbered(
+    table: Table, block: Block, name: str, known: dict[Any, int], are_words: bool
+) -> np.ndarray:
     import pandas as pd
 
     codes, labels = pd.factorize(block.values[name].ravel())
     if (codes < 0).any():
         raise table.fault(block.rows[codes.argmin()], name, MISSING)
-    texts = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in labels.tolist())
+    texts = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in labels.tolist()]
+    if are_words:  # the first spelling of each stands for all
+        spellings = {folded(word): word for word in known}
+        texts = [spellings.setdefault(folded(str(text)), str(text).strip()) for text in texts]
     return np.array([known.setdefault(label, len(known)) for label in texts])[codes]
 
 

@@ -61,7 +61,7 @@ def worth(
     doubt = _quantile(count - 1) * returns.std(ddof=1) / count**0.5
     return found | {
         "verdict": _verdict(found, float(np.hypot(margin, doubt))),
-        "notes": _notes(trail, found),
+        "notes": _notes(found, 1 - trail.agrees.numpy()[counts].mean(), margin > returns.std()),
     }
 
 
@@ -120,7 +120,7 @@ def _verdict(found: dict[str, Any], margin: float) -> str:
     return "not known" if abs(gain) <= margin else "better" if gain > 0 else "worse"
 
 
-def _notes(trail: Trail, found: dict[str, Any]) -> list[str]:
+def _notes(found: dict[str, Any], differing: float, is_wide: bool) -> list[str]:
     notes = []
     if 1 - found["seen"] > _NOTABLE_SHARE:
         notes.append(
@@ -129,4 +129,9 @@ def _notes(trail: Trail, found: dict[str, Any]) -> list[str]:
         )
     if found["episodes"] < 5 * FEWEST_EPISODES:
         notes.append("The interval is wide because it rests on so few episodes.")
+    if is_wide and not notes:
+        notes.append(
+            f"The interval is wide because the policy differs from the log at {differing:.0%} of "
+            "the steps, so few logged episodes follow it for long. Log more episodes, or some with it."
+        )
     return notes

@@ -1,6 +1,7 @@
 """The arrays that an observation is made of, and finding them in a space."""
 
 import logging
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -119,12 +120,13 @@ class Leaf:
         return converted
 
     def _numbered(self, given: np.ndarray) -> np.ndarray:
-        if (word := str(given).strip()) not in self.words:
+        words = list(map(folded, self.words))
+        if (word := folded(str(given))) not in words:
             remedy = f"The log had: {', '.join(self.words):.200}."
             raise BadValueError(
                 f"{word!r:.60} in '{self.name}', which is no word of the log", remedy
             )
-        return np.array(self.words.index(word))
+        return np.array(words.index(word))
 
     def require_valid(self, batch: np.ndarray) -> None:
         """Refuse a category outside its range, a NaN or an infinity in ``[N, ...]``."""
@@ -148,6 +150,11 @@ class Leaf:
                 )
         elif batch.dtype.kind == "f":
             require_finite(batch, f"observation ('{self.name}')")
+
+
+def folded(word: str) -> str:
+    """Return a word without the differences of case, and of how its letters are encoded."""
+    return unicodedata.normalize("NFKC", word).strip().casefold()
 
 
 def require_finite(batch: np.ndarray, what: str) -> None:

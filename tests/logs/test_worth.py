@@ -68,7 +68,9 @@ def test_a_worse_rule_is_called_so_and_an_unseen_action_is_not_judged(tmp_path):
 
 def test_a_rare_good_action_is_found_and_its_worth_is_told(train, tmp_path, capsys):
     table = quiz(skill=0.06)
-    log = saved(table.assign(action=np.take(WORDS, table.action)), tmp_path)
+    table["action"] = np.take(WORDS, table.action)
+    table.loc[900:, "action"] = table.action[900:].str.upper()
+    log = saved(table, tmp_path)
     policy, result = train(*OFFLINE, f"dataset={log}", "eval.every_steps=8000", "log.csv=true")
     assert capsys.readouterr().out.splitlines()[-1] == "The policy is better than the log."
     assert [policy.act(cue) for cue in CUES] == WORDS
@@ -102,7 +104,7 @@ def test_amounts_and_categories_need_no_env(train, tmp_path, jitter):
     policy = train(*OFFLINE, f"dataset={log}", "eval.held_out=0")[0]
     chosen = [policy.act({"colour": colour, "age": 0.5}) for colour in colours]
     assert chosen == pytest.approx([18.5, 19, 19.5], abs=1e-6 + 2 * jitter)
-    assert policy.act(["blue", 0.5]) == chosen[2]
+    assert policy.act(["Blue", 0.5]) == chosen[2]
     with pytest.raises(ValueError, match="'pink'"):
         policy.act(["pink", 0.5])
 
