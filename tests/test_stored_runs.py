@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 import torch
 
@@ -61,3 +62,12 @@ def stored_replay(run_dir, last):
         return {}
     arrays = checkpoint(run_dir, last["replay_file"])["replay"]["buffer"]["arrays"]
     return {name: array for name, array in arrays.items() if name != "truncated"}
+
+
+@pytest.mark.parametrize("name", ["staged", "things", "game"])
+def test_a_stored_policy_of_each_kind_gives_the_answers_that_it_gave(name):
+    folder = ROOT / "tests/fixtures/format_4/policies"
+    stored = json.loads((folder / "answers.json").read_text())[name]
+    policy = softq_torch.load(folder / f"{name}.pt")
+    assert np.ravel(policy.act(**stored["given"])) == pytest.approx(stored["action"])
+    assert policy.q_values(**stored["given"])[:3] == pytest.approx(stored["q"], abs=1e-3)

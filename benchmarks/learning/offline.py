@@ -44,9 +44,8 @@ def compare(task: str, seed: int, scratch: Path) -> Iterator[dict[str, Any]]:
             k: round(float(v), 2) for k, v in scores.items()
         }
         if episodes == 200:
-            online = (
-                f"prior=checkpoint prior.path={run} total_steps={_ONLINE_STEPS} eval.episodes=20"
-            )
+            online = f"init_from={run} prior=checkpoint prior.path={run} dataset={log} "
+            online += f"total_steps={_ONLINE_STEPS} eval.episodes=20"
             result = train(f"{settings} {online} eval.every_steps={_ONLINE_STEPS // 3}", scratch)
             row["online"] = [round(entry["mean"], 2) for entry in result["evals"]]
         yield row

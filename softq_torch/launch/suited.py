@@ -13,7 +13,7 @@ from softq_torch.launch.actions import choose_actions
 from softq_torch.launch.reading import reading_of, reads_things
 from softq_torch.networks.reading import read_as
 from softq_torch.runs.introduction import announce
-from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.actions import ActionSpec, StagedActions
 
 _REASONS = {
     "control": "the actions have several dimensions or stages",
@@ -37,6 +37,9 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
     # Listed actions keep the paper's rule. So does a log, which may lack the μ that Retrace needs.
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
+    # Every stage's noise raises the values, which at the preset's rate can run away.
+    if isinstance(actions, StagedActions):
+        keys = {*keys, "learner.lr"}
     given, values = config.model_dump(), config.model_dump()
     keys = {key for key in keys if _value_at(given, key) not in (None, "auto")}
     default, preset = _values_of(named), _values_of([name, *named])

@@ -46,6 +46,9 @@ class Learner:
         """Return TensorBoard scalars, without affecting what is learned."""
         raise NotImplementedError
 
+    def values_ran_away(self) -> bool:
+        return False
+
     def state_dict(self) -> dict[str, Any]:
         """Return all state but ``policy``'s. What is under ``"replay"`` gets a file of its own."""
         raise NotImplementedError

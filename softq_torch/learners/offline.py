@@ -59,6 +59,9 @@ class OfflineLearner(Learner):
     def metrics(self) -> dict[str, float]:
         return self._update.metrics()
 
+    def values_ran_away(self) -> bool:
+        return self._update.scales.values.have_run_away
+
     def state_dict(self) -> dict[str, Any]:
         states = {name: self._buffer.flat(name) for name in state_layout(self.policy)}
         return ({"replay": states} if states else {}) | {

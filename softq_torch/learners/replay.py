@@ -89,6 +89,9 @@ class ReplayLearner(Learner):
         own = {tag: value for hook in self._hooks for tag, value in hook.metrics().items()}
         return self.update.metrics() | own
 
+    def values_ran_away(self) -> bool:
+        return self.update.scales.values.have_run_away
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "collector": self._collector.state_dict(),

@@ -22,6 +22,7 @@ from softq_torch.support.transfer import upload
 
 # The scales move slowly, and following them takes as many operations as the target does.
 _RESCALE_EVERY_UPDATES = 8
+_LEVEL_STEPS = 25  # whole steps of the values' level, over an offline run
 
 
 class UpdateSettings(TypedDict):
@@ -86,7 +87,10 @@ class SequenceUpdate:
         self._copy_to_target_network(steps)
         if self.count % _RESCALE_EVERY_UPDATES == 0:
             self.scales.values.follow(q, log_prior, unit * errors.median().item(), progress)
-            self.scales.values.mend_level(unit * mean_error.item(), progress)
+            # A log's values are far from where they start, however few updates the run has.
+            share = progress * _RESCALE_EVERY_UPDATES / self.count
+            hurry = 0.0 if self._parts.collector else min(_LEVEL_STEPS * share, 1.0)
+            self.scales.values.mend_level(unit * mean_error.item(), progress, hurry)
         return UpdateResult(batch, errors, recalled)
 
     @torch.inference_mode()

@@ -132,6 +132,6 @@ def _notes(found: dict[str, Any], differing: float, is_wide: bool) -> list[str]:
     if is_wide and not notes:
         notes.append(
             f"The interval is wide because the policy differs from the log at {differing:.0%} of "
-            "the steps, so few logged episodes follow it for long. Log more episodes, or some with it."
+            "the steps, so few logged episodes follow it for long. Log more episodes."
         )
     return notes

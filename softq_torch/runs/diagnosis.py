@@ -49,6 +49,11 @@ def _of_training(learner: Learner, collector: Collector | None) -> Iterator[str]
             "so the policy is untrained. Raise total_steps, or lower env.num_envs or "
             "learner.warmup_steps."
         )
+    if learner.values_ran_away():
+        yield (
+            "The values have grown far above any return that the rewards allow, so the last policy "
+            "is not to be trusted. Use checkpoints/best.pt, and try a third of the learner.lr."
+        )
     if collector and not collector.saw_a_reward:
         yield (
             "No reward was ever seen: every one was 0. Check the env's reward. If it is rare, try "

@@ -252,3 +252,12 @@ def test_where_rewards_are_rare_the_error_of_a_gap_of_one_reward_counts_in_full(
                 slopes.append(estimates.slopes.max().item())
         assert 80 < len(slopes) < 160, "the gap of one reward lies in the tail"
         assert max(slopes) < 2
+
+
+@pytest.mark.parametrize(("value", "ran_away"), [(100.0, False), (1e4, True)])
+def test_values_above_any_return_are_noticed(value, ran_away):
+    with built_learner() as (learner, _):
+        while not learner.updates:
+            learner.advance()
+        learner.update.scales.values.follow(torch.full((4, 2), value), None, 0.0, 0.5)
+        assert learner.values_ran_away() == ran_away

@@ -150,3 +150,10 @@ def test_units_are_skipped_an_unused_end_is_noticed_and_a_huge_cell_refused(tmp_
     log.write_text("\n".join([header, *rows, "x" * 2_000_000 + ",0,0,0,0,0,0"]))
     with pytest.raises(UserError, match=r"^.{20,400}$"):
         read_episodes(str(log), None)
+
+
+def test_a_short_offline_run_reaches_the_level_of_its_values(train, tmp_path):
+    log = saved(quiz().rename(columns={"done": "truncated"}), tmp_path)
+    task = f"dataset={log}", "gamma=0.9", "tau=0.01", "prior=uniform", "eval.held_out=0"
+    policy = train(*OFFLINE, *task, "total_steps=16000")[0]
+    assert policy.q_values(CUES[0])[0] == pytest.approx(10, abs=1.5)

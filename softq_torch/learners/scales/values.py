@@ -40,6 +40,7 @@ class ValueScales:
         self._agent, self._temperature, self._gamma = parts.agent, parts.temperature, parts.gamma
         self._map = self._agent.output_map
         self.sizes, self.constant = Sizes(), 0.0
+        self.have_run_away = False  # the latest values were far above any that the rewards allow
         if is_fitted:
             gains = self._map.gains.tolist()
             self.sizes = Sizes(gains[VALUES] / _VALUE_GAIN, gains[ADVANTAGES], is_fitted=True)
@@ -81,6 +82,8 @@ class ValueScales:
         values = best.reshape(-1, agent.rows.count).sum(1).cpu().double().numpy()
         if sizes.reward and len(values := np.sort(values[np.isfinite(values)])):
             sizes.is_fitted, median = True, float(values[len(values) // 2])
+            reach = sizes.largest_reward + sizes.reward + abs(self.constant)
+            self.have_run_away = median * (1 - self._gamma) > 2 * reach
             spread = _SPREADS * float(typical_size(values - median, _QUANTILE))
             level = 0.0 if self.constant else abs(median)
             upside = float(values[int(_BEST * len(values))]) - median
@@ -91,11 +94,12 @@ class ValueScales:
                 self._move_map(median, pace)
         self._set_tau()
 
-    def mend_level(self, mean_error: float, progress: float) -> None:
+    def mend_level(self, mean_error: float, progress: float, hurry: float = 0.0) -> None:
         """An error that all values share shows only as 1/duration of itself, so step that much
-        further. The mean error is 0 at Q*, which therefore stays the fixed point."""
+        further. The mean error is 0 at Q*, which therefore stays the fixed point.
+        ``hurry`` is the least share of that step to take."""
         if self.constant:
-            step = _LEVEL_RATE * mean_error * self._map.duration.item()
+            step = max(_LEVEL_RATE, hurry) * mean_error * self._map.duration.item()
             unit = _VALUE_GAIN * self.sizes.value  # or a first huge reward would drag every value
             self._map.offset.add_((1 - progress) * min(max(step, -unit), unit))
 
