@@ -10,6 +10,7 @@ from softq_torch.envs.copies.in_turn import Envs
 
 log = logging.getLogger(__name__)
 
+_FEWEST_TICKS = 2  # before the last one, or too much would look like a clock
 _ROUNDING = 0.01  # of a tick
 
 
@@ -26,7 +27,7 @@ class ClockedCollector(Collector):
         self._names = [
             x.name for x in envs.observations.leaves if x.kind != "image" and not x.group
         ]
-        self._always, self._has_told = always, always
+        self._always, self._has_told, self._longest = always, always, 0
         self._marks: np.ndarray | None = None  # each entry's start and tick, and whether it is one
 
     def step(self, actor: Actor) -> Transition:
@@ -34,19 +35,23 @@ class ClockedCollector(Collector):
         step = super().step(actor)
         if not self._always and not self._has_a_clock(step, ages):
             return step
-        if step.truncated.any() and not self._has_told:
+        # An episode that is cut earlier shows a count from which others have gone on.
+        self._longest = max(self._longest, int(ages[step.valid].max(initial=0)))
+        ends = step.truncated & (self._always | (ages == max(self._longest, _FEWEST_TICKS)))
+        if ends.any() and not self._has_told:
             self._has_told = True
             log.info(
                 "The observation counts the episode's steps, so its time limit is learned as the "
                 "end of the task. env.time_limit=bootstraps declines."
             )
-        return step._replace(terminated=step.ended, truncated=np.zeros_like(step.truncated))
+        return step._replace(terminated=step.terminated | ends, truncated=step.truncated & ~ends)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"clocks": self._marks}
+        return super().state_dict() | {"clocks": self._marks, "longest": self._longest}
 
     def load_state_dict(self, state: dict[str, Any]) -> np.ndarray:
         self._marks = None if state.get("clocks") is None else np.asarray(state["clocks"]).copy()
+        self._longest = state.get("longest", 0)
         return super().load_state_dict(state)
 
     def _has_a_clock(self, step: Transition, ages: np.ndarray) -> bool:

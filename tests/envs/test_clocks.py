@@ -11,16 +11,18 @@ class Shift(gym.Env):
 
     observation_space, action_space = gym.spaces.Box(0, 9, (1,)), gym.spaces.Discrete(2)
 
-    def __init__(self, shows):
-        self.shows = shows
+    def __init__(self, shows, cuts=0.0):
+        self.shows, self.cuts = shows, cuts
 
     def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
         self.step_count = 0
         return np.float32(self.shows[:1]), {}
 
     def step(self, action):
         self.step_count += 1
-        return np.float32([self.shows[self.step_count]]), 1.0, False, self.step_count == 3, {}
+        is_cut = self.step_count == 3 or self.np_random.random() < self.cuts
+        return np.float32([self.shows[self.step_count]]), 1.0, False, is_cut, {}
 
 
 @pytest.mark.parametrize(
@@ -29,6 +31,7 @@ class Shift(gym.Env):
 )
 def test_a_time_limit_ends_the_task_only_where_a_clock_shows_it(train, capsys, shows, limit, value):
     task = f"env.kwargs.shows={shows}", f"env.time_limit={limit}", "gamma=0.5", "total_steps=2000"
+    task += (f"env.kwargs.cuts={0.3 * (limit == 'auto')}",)  # earlier cuts always bootstrap
     policy, _ = train(*task, "learner.update_every_steps=4", env=Shift)
     assert policy.q_values([int(shows[1])]).max() == pytest.approx(value, abs=0.05)
     assert ("counts the episode's steps" in capsys.readouterr().out) == (shows[1] == "3")
