@@ -37,8 +37,8 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
     # Listed actions keep the paper's rule. So does a log, which may lack the μ that Retrace needs.
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
-    # Every stage's noise raises the values, which at the preset's rate can run away.
-    if isinstance(actions, StagedActions):
+    # Each stage's noise raises the values. With many, they can run away at the preset's rate.
+    if isinstance(actions, StagedActions) and actions.dimensions > 1:
         keys = {*keys, "learner.lr"}
     given, values = config.model_dump(), config.model_dump()
     keys = {key for key in keys if _value_at(given, key) not in (None, "auto")}
