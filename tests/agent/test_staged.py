@@ -17,6 +17,7 @@ from tests.quiz import BEST, Quiz
 ORDERS, SWITCHES = (f"env.id={__name__}:{name}-v0" for name in ("Orders", "Switches"))
 RULE = "prior=rule", f"prior.function={__name__}.rule"
 FULL = "env.num_envs=8", "learner.batch_size=16", "learner.update_every_steps=16", "gamma=0"
+FULL = *FULL, "learner.lr=0.004"
 WANTED, CUES = np.array([7, 41, 93]), np.eye(3, dtype=np.float32)
 
 

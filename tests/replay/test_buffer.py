@@ -43,7 +43,7 @@ def test_recency_favours_new_sequences_and_no_env():
 
 @pytest.mark.parametrize("end", ["terminated", "truncated"])
 def test_an_episodes_final_observation_is_kept_and_its_filler_step_is_invalid(end):
-    with built_learner(*toy("Counter", end=end)) as (learner, parts):
+    with built_learner(*toy("Counter", end=end), "env.time_limit=bootstraps") as (learner, parts):
         for _ in range(8):
             learner.advance()
         observations, steps = learner.buffer.read(0, 8)
