@@ -223,6 +223,8 @@ if __name__ == "__main__":
             quiet = "eval.every_steps=0", "checkpoint.every_steps=0", f"hydra.run.dir={folder}"
             overrides = [f"total_steps={steps}", f"seed={seed}", *quiet, *sys.argv[3:]]
             policy, result = softq_torch.fit(game, overrides, quiet=True)
+        if result["status"] != "finished":
+            raise SystemExit("The run did not finish, and is not stored.")
         score, steps = measure(policy), result["steps"]
     row = {
         "game": name,
