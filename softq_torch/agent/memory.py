@@ -44,13 +44,9 @@ class Memory(nn.Module):
         self.register_buffer("transition", transition, persistent=False)
         self.register_buffer("writes", writes, persistent=False)
         self.register_buffer("action_codes", _action_codes(actions), persistent=False)
-        codes = (
-            self.action_codes.shape[1]
-            if self.action_codes is not None
-            else actions.dimensions
-            if actions
-            else 0
-        )
+        codes = actions.dimensions if actions else 0
+        if self.action_codes is not None:
+            codes = self.action_codes.shape[1]
         self._codes = codes
         self.size = len(keeps) * (width + codes)
         self.readout = VectorInput(Leaf((), "vector", (self.size,), "float32"), tails=True)

@@ -4,7 +4,8 @@ import numpy as np
 
 from softq_torch.agent.acting import Actor
 from softq_torch.behaviors import sampling
-from softq_torch.spaces.observations import Observations
+from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
 
 
 def play(
@@ -37,3 +38,16 @@ def _policy(logits: np.ndarray, greedy: bool, epsilon: float) -> np.ndarray:
     return (
         policy + epsilon * (sampling.uniform_over_allowed(logits) - policy) if epsilon else policy
     )
+
+
+def play_at_random(
+    spaces: tuple[ObservationSpec, ActionSpec],
+    observations: Observations,
+    final: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw evenly from the legal actions. After a ``final`` observation, any will do."""
+    masks = observations.get(MASK, np.ones((len(final), 0), bool))
+    if (real := spaces[0].real_rows(observations, len(spaces[1]))) is not None:
+        masks = real & masks if MASK in observations else real
+    return spaces[1].draw(rng, masks | ~masks.any(1, keepdims=True) | final[:, None])

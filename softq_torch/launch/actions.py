@@ -8,6 +8,7 @@ from softq_torch.agent.settings import split
 from softq_torch.config.schema import Config
 from softq_torch.envs.inspection import Specs
 from softq_torch.errors import UserError
+from softq_torch.launch.reading import is_ours
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
 
@@ -45,7 +46,7 @@ def choose_actions(config: Config, specs: Specs) -> ActionSpec:
     is_bound = (
         specs[0].mask_source
         or _own_name(config.prior) not in _PRIORS_FOR_ANY
-        or not config.network["_target_"].startswith("softq_torch.networks.")
+        or not is_ours(config.network)
     )
     count, obstacle = math.prod(actions.sizes), _needs_a_list(config)
     if (staged := actions.staged) and not (earlier or _rules_out_stages(config, choice)):

@@ -1,16 +1,26 @@
 """A policy's mean return from a log alone, with a 95% interval. See docs/offline.md."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from softq_torch.logs.worth_model import MEMBERS, Answers, Trail, fitted
+from softq_torch.logs.stitching import Walks, stitched
+from softq_torch.logs.trails import Trail
+from softq_torch.logs.worth_model import MEMBERS, Answers, Members, fitted
 
 FEWEST_EPISODES = 4
-_FEWEST_EFFECTIVE = 0.1  # of the steps, under the importance weights
+_FEWEST_EFFECTIVE = 0.1  # of the steps at each time, under the importance weights
+_MOST_STITCHED_ROWS = 50_000  # finding their neighbours takes the square of this
 _RAREST, _FEWEST_EXAMPLES = 0.01, 10
 _NOTABLE_SHARE = 0.05
+
+
+class _Estimate(NamedTuple):
+    mean: float
+    error: float  # its standard error
+    slack: float = 0.0  # a doubt that more episodes of the same kind would not remove
 
 
 def worth(
@@ -18,50 +28,46 @@ def worth(
 ) -> dict[str, Any]:
     """All episodes teach the fit, and the ``scored`` ones give its starts and correct its errors.
 
-    Each member of an ensemble is fitted to half of the episodes, and corrected on the other half.
-    So their spread is the fit's own error, and the episodes' spread is the log's.
+    Each member of an ensemble is fitted to half of the episodes, so their spread is its own error.
     """
-    episodes, valid = trail.episodes.numpy(), trail.valid.numpy()
+    episodes, valid, rng = trail.episodes.numpy(), trail.valid.numpy(), np.random.default_rng(seed)
     rewards, count = trail.rewards.double().numpy(), len(scored)
-    returns, lengths = np.bincount(episodes, rewards), np.bincount(episodes, valid)
-    firsts = np.searchsorted(episodes, np.arange(count))
-    # What a step earns on the whole is known, so the fit is left with what differs.
+    returns = np.bincount(episodes, rewards)
     to_come = (returns.cumsum()[episodes] - rewards.cumsum() + rewards)[valid]
-    unit = float(np.sqrt(np.mean(to_come**2))) or 1.0
-    shares = _halves(scored, np.random.default_rng(seed))
-    answers = fitted(trail, shares, unit, seed)
+    shares = _halves(scored, rng)
+    members = fitted(trail, shares, float(np.sqrt(np.mean(to_come**2))) or 1.0, seed)
+    answers = members.answers(np.arange(len(valid)), trail.times.numpy())
+
+    counts = valid & scored[episodes]
+    weights = None if logged_chances is None else _weights(trail, logged_chances, counts)
+    if weights is None:
+        walks = stitched(trail, _pools(trail, scored, rng), rng)
+        estimates = [_by_stitching(trail, members, walks)]
+        is_whole = walks.pools < MEMBERS
+        if np.count_nonzero(walks.strays & is_whole) > _NOTABLE_SHARE * MEMBERS * walks.count:
+            estimates.append(_by_the_fit(trail, answers, scored))
+        visits = np.bincount(walks.reached[is_whole], minlength=len(valid))
+    else:
+        estimates = [_by_importance(trail, answers, weights, ~shares & scored)]
+        visits = np.where(trail.times.numpy(), np.roll(weights, 1), 1) * counts
+    mean, low, high = _spanning(estimates, _quantile(min(scored.sum() - 1, 2 * MEMBERS)))
 
     unseen_by = ~shares[:, episodes]
     chances = (answers.chances * unseen_by).sum(0) / unseen_by.sum(0)
-    counts = valid & scored[episodes]
-    ratios = trail.agrees.numpy() / (
-        chances.clip(_RAREST) if logged_chances is None else logged_chances
-    )
-    weights = _weights(ratios, counts, np.arange(len(valid)) - firsts[episodes])
-    corrected = answers.of_chosen[:, firsts] + np.stack(
-        [np.bincount(episodes, own) for own in _errors(trail, answers) * weights]
-    )
-    held = ~shares & scored
-    of_episodes = (corrected * held).sum(0)[scored] / held.sum(0)[scored]
-    # Halves that were corrected on the same episodes differ by the fit alone.
-    of_fit = np.mean([corrected[way::2][:, scored] for way in (0, 1)], 2)
-    error = np.hypot(of_episodes.std(ddof=1) / scored.sum() ** 0.5, of_fit.std(ddof=1))
-
     is_rare = chances < max(_RAREST, _FEWEST_EXAMPLES / valid.sum())
-    unseen = float(is_rare[counts].mean())
-    reach = max(np.ptp(returns), np.ptp(rewards[valid]) * lengths.mean(), abs(returns.mean()))
-    margin = _quantile(min(scored.sum() - 1, 2 * MEMBERS)) * error + unseen * reach
-    mean = float(of_episodes.mean())
-    found = {"mean": mean, "low": float(mean - margin), "high": float(mean + margin)}
+    unseen = float(np.average(is_rare, weights=visits))
+    reach = max(np.ptp(returns), np.ptp(rewards[valid]), abs(returns.mean()))
+    blind = float((unseen + 1 / scored.sum()) * reach)  # the next episode may be unlike all these
+    found = {"mean": mean, "low": low - blind, "high": high + blind}
     found |= {
         "logged_mean": float(returns.mean()),
         "seen": 1 - unseen,
         "episodes": int(scored.sum()),
     }
-    doubt = _quantile(count - 1) * returns.std(ddof=1) / count**0.5
+    differing, spread = 1 - trail.agrees.numpy()[counts].mean(), returns.std(ddof=1)
     return found | {
-        "verdict": _verdict(found, float(np.hypot(margin, doubt))),
-        "notes": _notes(found, 1 - trail.agrees.numpy()[counts].mean(), margin > returns.std()),
+        "verdict": _verdict(found, _quantile(count - 1) * spread / count**0.5),
+        "notes": _notes(found, differing, spread, outlasts=estimates[0].slack > spread),
     }
 
 
@@ -87,26 +93,85 @@ def _halves(scored: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return shares
 
 
-def _errors(trail: Trail, answers: Answers) -> np.ndarray:
-    following = np.roll(answers.of_chosen, -1, 1) * ~trail.ends.numpy()
-    return (trail.rewards.numpy() + following - answers.of_logged) * trail.valid.numpy()
-
-
-def _weights(ratios: np.ndarray, counts: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return the product of each step's latest ratios, with a mean of 1 at each time.
-
-    The whole product is the doubly robust estimate's (Thomas and Brunskill 2016). In long episodes
-    it rests on next to no steps, so it reaches back only as far as enough of them are left.
-    """
-    weights, product = counts.astype(float), counts.astype(float)
-    for back in range(int(times.max())):
-        product = product * np.where(times >= back, np.roll(ratios, back), 1)
-        means = np.bincount(times, product) / np.bincount(times, counts).clip(1)
-        own = product / np.where(means, means, 1)[times]
-        if not own.any() or own.sum() ** 2 < _FEWEST_EFFECTIVE * counts.sum() * (own**2).sum():
-            break
-        weights = product = own
+def _weights(trail: Trail, logged_chances: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+    """Return each step's product of importance ratios, unless too few steps would be left."""
+    ratios, times = trail.agrees.numpy() / logged_chances, trail.times.numpy()
+    rows = np.flatnonzero(counts & (times == 0))
+    weights, latest = np.zeros(len(times)), np.ones(len(rows))
+    places = np.arange(len(rows))
+    while len(rows):
+        latest[places] *= ratios[rows]
+        if latest.sum() ** 2 <= _FEWEST_EFFECTIVE * len(latest) * (latest**2).sum():
+            return None
+        latest /= latest.mean()  # an episode that has ended keeps its last weight
+        weights[rows] = latest[places]
+        rows, places = (own[counts[rows + 1]] for own in (rows + 1, places))
     return weights
+
+
+def _by_importance(
+    trail: Trail, answers: Answers, weights: np.ndarray, held: np.ndarray
+) -> _Estimate:
+    """The weighted doubly robust estimate (Thomas and Brunskill 2016).
+
+    Each member is corrected on the scored episodes that it has not learned from, ``held``.
+    """
+    episodes, times, scored = trail.episodes.numpy(), trail.times.numpy(), held.any(0)
+    goes_on = ~trail.terminated.numpy() & (times < trail.horizon - 1)
+    following = np.roll(answers.of_chosen, -1, 1) * goes_on
+    errors = (trail.rewards.numpy() + following - answers.of_logged) * weights
+    corrected = answers.of_chosen[:, times == 0] + [np.bincount(episodes, own) for own in errors]
+    of_episodes = (corrected * held).sum(0)[scored] / held.sum(0)[scored]
+    of_fit = np.mean([corrected[way::2][:, scored] for way in (0, 1)], 2)
+    error = np.hypot(of_episodes.std(ddof=1) / scored.sum() ** 0.5, of_fit.std(ddof=1))
+    return _Estimate(of_episodes.mean(), error)
+
+
+def _by_the_fit(trail: Trail, answers: Answers, scored: np.ndarray) -> _Estimate:
+    values = answers.of_chosen[:, trail.times.numpy() == 0][:, scored]
+    of_starts = values.mean(0).std(ddof=1) / scored.sum() ** 0.5
+    return _Estimate(values.mean(), np.hypot(of_starts, values.mean(1).std(ddof=1)))
+
+
+def _pools(trail: Trail, scored: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each member gets all scored episodes, and two halves, which vary as another log would."""
+    order = rng.permutation(np.flatnonzero(scored))
+    sizes = np.bincount(trail.episodes.numpy())[order].cumsum()
+    kept = order[: max(np.searchsorted(sizes, _MOST_STITCHED_ROWS), 2 * FEWEST_EPISODES)]
+    used = np.isin(np.arange(len(scored)), kept)
+    return np.concatenate([[used] * MEMBERS, _halves(used, rng), _halves(used, rng)]) & used
+
+
+def _by_stitching(trail: Trail, members: Members, walks: Walks) -> _Estimate:
+    """The return of stitched episodes, less what the fit says that each jump gained.
+
+    That is matching with a bias correction (Abadie and Imbens 2011).
+    """
+    rewards = trail.rewards.double().numpy()[walks.taken]
+    jumps = np.flatnonzero(walks.strays)
+    if len(jumps):
+        own = [jumps[walks.pools[jumps] % MEMBERS == member] for member in range(MEMBERS)]
+        padded = np.stack([np.resize(x, max(map(len, own))) for x in own])
+        before, after = (
+            members.answers(rows[padded], walks.times[padded])
+            for rows in (walks.reached, walks.taken)
+        )
+        for places, gains in zip(own, after.of_logged - before.of_chosen, strict=True):
+            rewards[places] -= gains[: len(places)]
+    means = np.bincount(walks.pools, rewards) / walks.count
+    mean, is_whole = means[:MEMBERS].mean(), walks.pools < MEMBERS
+    # The env may have a time limit that the log never met.
+    late = rewards[is_whole & (walks.times >= trail.longest)].sum() / (MEMBERS * walks.count)
+    return _Estimate(mean, np.sqrt(np.mean((means[MEMBERS:] - mean) ** 2)), abs(late))
+
+
+def _spanning(estimates: Sequence[_Estimate], quantile: float) -> tuple[float, float, float]:
+    """Return a mean and an interval. How far two estimates differ shows how biased they can be."""
+    means, errors, slacks = np.array(estimates).T
+    margins = quantile * errors + slacks + np.ptp(means) / 2
+    weights = (errors + slacks).clip(1e-30) ** -2
+    ends = (means - margins).min(), (means + margins).max()
+    return float(np.average(means, weights=weights)), float(ends[0]), float(ends[1])
 
 
 def _quantile(freedom: int) -> float:
@@ -115,12 +180,16 @@ def _quantile(freedom: int) -> float:
     return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
 
 
-def _verdict(found: dict[str, Any], margin: float) -> str:
+def _verdict(found: dict[str, Any], doubt: float) -> str:
+    """``doubt`` is the margin of the log's own mean."""
     gain = found["mean"] - found["logged_mean"]
-    return "not known" if abs(gain) <= margin else "better" if gain > 0 else "worse"
+    margin = found["mean"] - found["low" if gain > 0 else "high"]
+    return (
+        "not known" if abs(gain) <= np.hypot(margin, doubt) else "better" if gain > 0 else "worse"
+    )
 
 
-def _notes(found: dict[str, Any], differing: float, is_wide: bool) -> list[str]:
+def _notes(found: dict[str, Any], differing: float, spread: float, outlasts: bool) -> list[str]:
     notes = []
     if 1 - found["seen"] > _NOTABLE_SHARE:
         notes.append(
@@ -129,7 +198,12 @@ def _notes(found: dict[str, Any], differing: float, is_wide: bool) -> list[str]:
         )
     if found["episodes"] < 5 * FEWEST_EPISODES:
         notes.append("The interval is wide because it rests on so few episodes.")
-    if is_wide and not notes:
+    if outlasts:
+        notes.append(
+            "The interval is wide because the policy's episodes may outlast the log's, none of "
+            "which shows the time limit."
+        )
+    if found["high"] - found["low"] > 2 * spread and not notes:
         notes.append(
             f"The interval is wide because the policy differs from the log at {differing:.0%} of "
             "the steps, so few logged episodes follow it for long. Log more episodes."

@@ -6,71 +6,88 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
+from torch.nn.functional import layer_norm, silu, softplus
 
-from softq_torch.losses import Steps, soft_q_lambda
+from softq_torch.logs.trails import Trail
+from softq_torch.losses.backup import Backup
 from softq_torch.losses.loss import td_errors
+from softq_torch.losses.steps import Steps
 from softq_torch.networks.optimizer import Optimizer
 from softq_torch.programs.program import Mode, Program
 
 MEMBERS = 6
-_WIDTH, _SEQUENCES, _LENGTH, _LAMBDA, _RATE = 48, 16, 8, 0.95, 0.01
-_FEWEST_UPDATES, _MOST_UPDATES, _SWEEPS = 150, 1500, 40
-_NO_MAXIMUM = 1e9  # at this temperature, the soft value is the mean under the prior
-_ROWS_AT_ONCE = 8192
-
-
-class Trail(NamedTuple):
-    """A log's ``R`` rows, in which a filler follows each episode, beside a policy's choices."""
-
-    states: Tensor  # [R, F], with the time into the episode
-    logged: Tensor  # [R, C], the logged action's features
-    chosen: Tensor  # [R, C], those of the policy's
-    agrees: Tensor  # [R], whether the two are the same
-    rewards: Tensor
-    ends: Tensor  # nothing more counts after this step
-    is_cut: Tensor  # the log stops here, and the episode would have gone on
-    valid: Tensor
-    episodes: Tensor  # each row's
+_WIDTH, _SEQUENCES, _LENGTH, _LAMBDA, _RATE, _DECAY = 48, 16, 8, 0.95, 0.003, 0.3
+_ADVANTAGE_GAIN, _LOGIT_GAIN = 0.2, 3.0
+_FEWEST_UPDATES, _MOST_UPDATES, _SWEEPS = 200, 1200, 40
+_ROWS_AT_ONCE = 512
 
 
 class Answers(NamedTuple):
-    """Each member's, for each row, ``[MEMBERS, R]``."""
+    """Each member's, for each row, ``[MEMBERS, rows]``."""
 
     of_logged: np.ndarray  # Q of the logged action
     of_chosen: np.ndarray  # V under the policy
     chances: np.ndarray  # that the logger takes the policy's action
 
 
-class _Members(nn.Module):
-    """Separate small networks, run as one. Each gives Q, and the logit that an action is logged."""
+class _Stack(nn.Module):
+    """A small network for each member, run as one."""
 
-    def __init__(self, inputs: int, generator: torch.Generator) -> None:
+    def __init__(self, inputs: int, outputs: int, generator: torch.Generator) -> None:
         super().__init__()
-        shapes = (inputs, _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, 2)
-        gains = 1.0, 1.0, 0.1
+        shapes, gains = [(inputs, _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, outputs)], (1.0, 1.0, 0.1)
         self.weights = nn.ParameterList(
             torch.randn(MEMBERS, *shape, generator=generator) * gain / shape[0] ** 0.5
             for shape, gain in zip(shapes, gains, strict=True)
         )
         self.biases = nn.ParameterList(torch.zeros(MEMBERS, 1, shape[1]) for shape in shapes)
 
-    def forward(self, trail: Trail, rows: Tensor) -> Tensor:
-        """Return ``[MEMBERS, *rows, logged or chosen, Q or logit]``, for each member's own rows."""
-        actions = torch.stack([trail.logged[rows], trail.chosen[rows]], -2)
-        states = trail.states[rows].unsqueeze(-2).expand(*actions.shape[:-1], -1)
-        values = torch.cat([states, actions], -1).flatten(1, -2)
+    def forward(self, inputs: Tensor) -> Tensor:
+        values = inputs.flatten(1, -2)
         for layer, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True)):
-            if layer:
-                values = nn.functional.layer_norm(values, (_WIDTH,)).relu()
-            values = torch.baddbmm(biases, values, weights)
-        return values.view(*actions.shape[:-1], 2)
+            values = torch.baddbmm(
+                biases, silu(layer_norm(values, (_WIDTH,))) if layer else values, weights
+            )
+        return values.view(*inputs.shape[:-1], -1)
 
 
-def fitted(trail: Trail, shares: np.ndarray, unit: float, seed: int) -> Answers:
+class Members(nn.Module):
+    """Q is V, plus how the logged action differs from the policy's.
+
+    So V is trained at every step. As the Q of an action that the log lacks, it could drift freely.
+    """
+
+    def __init__(self, trail: Trail, unit: float, generator: torch.Generator) -> None:
+        super().__init__()
+        self._trail, self._unit, inputs = trail, unit, trail.states.shape[1] + 2
+        self.of_states = _Stack(inputs, 1, generator)
+        self.of_actions = _Stack(inputs + trail.logged.shape[1], 2, generator)
+
+    def forward(self, rows: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Q, and the logit that an action is logged: ``[*rows, logged or chosen]``."""
+        trail = self._trail
+        times = times.clamp_max(trail.longest)
+        clock = [4 * times / trail.longest - 2, 2 / (trail.horizon - times + 1)]
+        states = torch.cat([trail.states[rows], torch.stack(clock, -1)], -1)
+        pairs = [torch.cat([states, own[rows]], -1) for own in (trail.logged, trail.chosen)]
+        advantages, logits = self.of_actions(torch.stack(pairs, -2)).unbind(-1)
+        q = self.of_states(states) + _ADVANTAGE_GAIN * (advantages - advantages[..., 1:])
+        return q, _LOGIT_GAIN * logits
+
+    @torch.no_grad()
+    def answers(self, rows: np.ndarray, times: np.ndarray) -> Answers:
+        """Of the rows' states, as if met at those times. Members may have rows of their own."""
+        both = (torch.from_numpy(x).expand(MEMBERS, -1) for x in (rows, times))
+        blocks = map(self, *(x.split(_ROWS_AT_ONCE, 1) for x in both))
+        q, logits = (torch.cat(x, 1).double().numpy() for x in zip(*blocks, strict=True))
+        q = q * self._unit
+        return Answers(q[..., 0], q[..., 1], np.exp(logits[..., 1].clip(max=0)))
+
+
+def fitted(trail: Trail, shares: np.ndarray, unit: float, seed: int) -> Members:
     """Member ``m`` learns from the episodes that ``shares[m]`` marks. ``unit`` is Q's size."""
     generator = torch.Generator().manual_seed(seed)
-    members = _Members(trail.states.shape[1] + trail.logged.shape[1], generator)
+    members = Members(trail, unit, generator)
     optimizer = Optimizer(members, max_grad_norm=1.0, muon=False)
     own = torch.from_numpy(shares)[:, trail.episodes] & trail.valid
     places = [row.nonzero()[:, 0] for row in own]
@@ -86,32 +103,31 @@ def fitted(trail: Trail, shares: np.ndarray, unit: float, seed: int) -> Answers:
         rows = (first[:, None] + offsets) % len(trail.valid)
         counts = own.gather(1, rows.flatten(1)).view_as(rows)
         with torch.enable_grad():
-            loss = _loss(members(trail, rows), trail, rows, counts, unit)
-            return [optimizer.step(optimizer.gradient(loss), rates)]
+            loss = _loss(trail, unit, *members(rows, trail.times[rows]), rows, counts)
+            norm = optimizer.step(optimizer.gradient(loss), rates)
+        optimizer.weights.mul_(1 - _DECAY * rates[0])
+        return [norm]
 
     program = Program(step, Mode.TAPED, "the estimate's update")
+    rate = _RATE * (_MOST_UPDATES / updates) ** 0.5
     for count, first in enumerate(starts, 1):
-        program(first, torch.tensor(optimizer.rates(_RATE * (1 - (count - 1) / updates), count)))
-    with torch.no_grad():
-        blocks = torch.arange(len(trail.valid)).split(_ROWS_AT_ONCE)
-        outputs = torch.cat(
-            [members(trail, rows.expand(MEMBERS, -1)) for rows in blocks], 1
-        ).double()
-    q = (outputs[..., 0] * unit).numpy()
-    return Answers(q[..., 0], q[..., 1], outputs[..., 1, 1].exp().clamp_max(1).numpy())
+        program(first, torch.tensor(optimizer.rates(rate * (1 - (count - 1) / updates), count)))
+    return members
 
 
-def _loss(outputs: Tensor, trail: Trail, rows: Tensor, counts: Tensor, unit: float) -> Tensor:
-    """The target is the paper's, over two actions: the logged one, and the policy's own."""
-    outputs, rows, counts = (x.transpose(0, 1).flatten(1, 2) for x in (outputs, rows, counts))
-    q, logits = outputs.unbind(-1)
-    agrees, taken, valid = trail.agrees[rows], rows[:-1], counts[:-1]
-    policy = torch.stack([agrees, ~agrees], -1).float().log()
-    steps = Steps(
-        torch.zeros_like(taken), trail.rewards[taken] / unit, trail.ends[taken], trail.is_cut[taken]
-    )
-    targets = soft_q_lambda(q, steps, 1.0, _NO_MAXIMUM, _LAMBDA, policy)
-    errors = td_errors(q, steps, targets, valid)
+def _loss(trail: Trail, unit: float, *by_member: Tensor) -> Tensor:
+    """The targets' recursion, over two actions: the logged one, and the policy's own.
+
+    With c = λ·π, a trace would end at every other amount, and a long episode's values would not
+    settle. Any c has the same fixed point, so it is λ (Harutyunyan et al. 2016).
+    """
+    q, logits, rows, counts = (x.transpose(0, 1).flatten(1, 2) for x in by_member)
+    taken, valid = rows[:-1], counts[:-1]
+    ends = trail.terminated[taken] | (trail.times[taken] == trail.horizon - 1)
+    is_cut = ~trail.valid[rows[1:]] & ~ends
+    steps = Steps(torch.zeros_like(taken), trail.rewards[taken] / unit, ends, is_cut)
+    backup = Backup(q, steps, 1.0, 0.0, torch.arange(2.0).log())
+    errors = td_errors(q, steps, backup.returns(_LAMBDA, backup.q_taken()), valid)
     # Told apart from the policy's own, a logged action has the odds of the logger's chance of it.
     of_logger = (softplus(-logits[:-1, :, 0]) + softplus(logits[:-1, :, 1])) * valid
     return (errors.square() + 0.1 * of_logger).mean()

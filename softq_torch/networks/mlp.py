@@ -22,10 +22,7 @@ class MLP(nn.Module):
         for size in hidden_sizes:
             self.hidden.extend([nn.Linear(width, size), nn.LayerNorm(size), nn.ReLU(inplace=True)])
             width = size
-        self.output = nn.Linear(width, num_outputs)
-        with torch.no_grad():  # start close to the prior
-            self.output.weight.mul_(0.1)
-            self.output.bias.zero_()
+        self.output = output_layer(width, num_outputs)
 
     def forward(self, features: Features) -> Tensor:
         hidden = self.hidden(flattened(tensors_of(features)))
@@ -35,6 +32,15 @@ class MLP(nn.Module):
         # Three digits cannot tell apart the values of neighbouring states.
         with torch.autocast(hidden.device.type, enabled=False):
             return self.output(hidden.float())
+
+
+def output_layer(inputs: int, outputs: int) -> nn.Linear:
+    """Its outputs start near 0, so that the policy starts close to the prior."""
+    layer = nn.Linear(inputs, outputs)
+    with torch.no_grad():
+        layer.weight.mul_(0.1)
+        layer.bias.zero_()
+    return layer
 
 
 def _is_autocasting(device_type: str) -> bool:

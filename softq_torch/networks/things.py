@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from softq_torch.networks.conv import ConvNet
 from softq_torch.networks.inputs import EDGES, Features, Shape
-from softq_torch.networks.mlp import MLP
+from softq_torch.networks.mlp import MLP, output_layer
 from softq_torch.spaces.leaves import Leaf
 from softq_torch.spaces.lists import ENDS
 from softq_torch.spaces.observations import ObservationSpec
@@ -56,8 +56,8 @@ class ThingsNetwork(nn.Module):
         self.of_state = nn.Sequential(
             nn.Linear(pooled, _STATE_WIDTH), nn.LayerNorm(_STATE_WIDTH), nn.ReLU()
         )
-        self.state_outputs = _small(nn.Linear(_STATE_WIDTH, num_outputs)) if num_outputs else None
-        self.row_outputs = _small(nn.Linear(width, 1)) if per_row else None
+        self.state_outputs = output_layer(_STATE_WIDTH, num_outputs) if num_outputs else None
+        self.row_outputs = output_layer(width, 1) if per_row else None
         # A table that was only guessed to be a set may yet be in order: see learners/row_order.py.
         self._guessed = next((name for name, x in firsts.items() if x.may_have_order), "")
         self.in_order: MLP | None = None
@@ -123,7 +123,7 @@ class _Table(nn.Module):
         self.embed = nn.Linear(shape[1], width)
         self.layers = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(rounds))
         self.messages = nn.ModuleList(
-            _Messages(edges[1] - ENDS, width) for _ in range(rounds if edges else 0) if edges
+            [_Messages(edges[1] - ENDS, width) for _ in range(rounds)] if edges else []
         )
 
     def pooled(self, hidden: Tensor, rows: Tensor) -> Tensor:
@@ -169,10 +169,3 @@ class _Messages(nn.Module):
         receivers = (2 * ends.flip(-1) + ways).reshape(-1, 1).expand(-1, self._half)
         sums = torch.zeros_like(sent).scatter_add(0, receivers, messages.view(-1, self._half))
         return self.read(sums.view(states, nodes, -1))
-
-
-def _small(layer: nn.Linear) -> nn.Linear:
-    with torch.no_grad():  # start close to the prior
-        layer.weight.mul_(0.1)
-        layer.bias.zero_()
-    return layer

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import torch
 
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.base import SoftQ
@@ -14,18 +13,16 @@ from softq_torch.behaviors.playing import play
 from softq_torch.errors import UserError
 from softq_torch.logs.sources import read_episodes, specs_of
 from softq_torch.logs.table import LogFormat
+from softq_torch.logs.trails import trail_of
 from softq_torch.logs.worth import FEWEST_EPISODES, worth
-from softq_torch.logs.worth_model import Trail
 from softq_torch.policies.policy import Policy
 from softq_torch.programs.program import Mode
 from softq_torch.replay.dataset import Dataset
 from softq_torch.spaces.actions import ActionSpec, StagedActions
-from softq_torch.spaces.leaves import Leaf
 from softq_torch.spaces.observations import ObservationSpec
 
 MOST_ROWS = 300_000  # beyond these, an estimate takes a sample of the episodes
-_ROWS_AT_ONCE, _MOST_FEATURES = 1024, 256
-_ALIKE = 0.02  # amounts this near, as a share of their range, count as the same action
+_ROWS_AT_ONCE = 1024
 
 
 def estimate(
@@ -81,7 +78,7 @@ def estimate(
 
 def sample_of(data: Dataset, scored: np.ndarray) -> tuple[Dataset, np.ndarray]:
     """Return a copy of the episodes that an estimate takes, the scored first, and their marks."""
-    rows = np.diff(np.flatnonzero(~data.steps["valid"]), prepend=-1)
+    rows = data.row_counts()
     order = np.random.default_rng(0).permutation(len(rows))
     order = order[np.argsort(~scored[order], kind="stable")]
     count = max(int(np.searchsorted(rows[order].cumsum(), MOST_ROWS)), FEWEST_EPISODES)
@@ -97,27 +94,11 @@ def worth_of(agent: SoftQ, data: Dataset, scored: np.ndarray, greedy: bool) -> d
 def _worth(
     data: Dataset, specs: tuple[ObservationSpec, ActionSpec], chosen: np.ndarray, scored: np.ndarray
 ) -> dict[str, Any]:
-    steps, times = data.steps, data.steps_into_episode()
-    # The longest episode is the time limit. One that was cut earlier would have gone on.
-    horizon = times.max()
-    ends = steps["terminated"] | (steps["truncated"] & (times == horizon - 1))
-    clock = np.stack([2 * times / horizon - 1, 1 / (horizon - times + 1)], 1)
-    states = [_features(leaf, data.observations[leaf.name]) for leaf in specs[0].leaves]
-    both, agrees = _action_features(specs[1], steps["actions"], chosen)
-    arrays = (
-        np.concatenate([*states, 2 * clock], 1, dtype=np.float32),
-        *both,
-        agrees & steps["valid"],
-        steps["rewards"].astype(np.float32),
-        ends,
-        steps["truncated"] & ~ends,
-        steps["valid"],
-        np.cumsum(times == 0) - 1,
-    )
+    steps = data.steps
     chances = None
     if "behavior_log_prob" in steps and not _has_fine_amounts(specs[1]):
         chances = np.exp(steps["behavior_log_prob"].astype(float)).clip(1e-30)
-    return worth(Trail(*map(torch.from_numpy, arrays)), chances, scored, seed=0)
+    return worth(trail_of(data, *specs, chosen), chances, scored, seed=0)
 
 
 def _choices(agent: SoftQ, data: Dataset, greedy: bool) -> np.ndarray:
@@ -149,47 +130,5 @@ def _choices_of_a_rule(
     )
 
 
-def _features(leaf: Leaf, values: np.ndarray) -> np.ndarray:
-    values = values.reshape(len(values), -1)
-    if leaf.kind == "categorical":
-        ranges = zip(values.T, leaf.low, leaf.high, strict=True)
-        return np.concatenate([_one_hot(own - int(a), int(b - a) + 1) for own, a, b in ranges], 1)
-    centres, deviations = values.mean(0, float), values.std(0, float)
-    gains = 1 / np.where(deviations, deviations, 1)
-    mixing = _mixing(len(gains)) if len(gains) > _MOST_FEATURES else None
-    blocks = np.array_split(values, math.ceil(len(values) / _ROWS_AT_ONCE))
-    scaled = (np.float32(2 * np.arcsinh((block - centres) * gains / 2)) for block in blocks)
-    return np.concatenate([x if mixing is None else x @ mixing / len(gains) ** 0.5 for x in scaled])
-
-
-def _one_hot(codes: np.ndarray, count: int) -> np.ndarray:
-    """Many categories get random codes, and -1 gets none."""
-    table = (
-        3 * np.eye(count, dtype=np.float32) if count <= _MOST_FEATURES else _mixing(count)[:, :64]
-    )
-    return table[codes] * (codes >= 0)[:, None]
-
-
-def _mixing(count: int) -> np.ndarray:
-    return np.random.default_rng(0).standard_normal((count, _MOST_FEATURES), np.float32)
-
-
 def _has_fine_amounts(actions: ActionSpec) -> bool:
     return isinstance(actions, StagedActions) and bool(actions.stages.levels.any())
-
-
-def _action_features(
-    actions: ActionSpec, logged: np.ndarray, chosen: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the features of both, and where they are the same action."""
-    sizes = actions.sizes if actions.index_shape else [len(actions)]
-    is_amount = actions.is_amount if isinstance(actions, StagedActions) else [False] * len(sizes)
-    logged, chosen = (x.reshape(len(x), -1).T for x in (logged, chosen))
-    features: list[list[np.ndarray]] = [[], []]
-    agrees = np.ones(logged.shape[1], bool)
-    for own, other, size, amounts in zip(logged, chosen, sizes, is_amount, strict=True):
-        agrees &= np.abs(own - other) <= amounts * _ALIKE * np.ptp(own)
-        for columns, numbers in zip(features, (own, other), strict=True):
-            scaled = (numbers[:, None] - own.mean()) / max(own.std(), 1)
-            columns.append(2 * np.arcsinh(scaled) if amounts else _one_hot(numbers, size))
-    return [np.concatenate(columns, 1, dtype=np.float32) for columns in features], agrees

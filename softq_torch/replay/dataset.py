@@ -74,9 +74,13 @@ class Dataset:
     def episode_count(self) -> int:
         return int(np.count_nonzero(~self.steps["valid"]))
 
+    def row_counts(self) -> np.ndarray:
+        """Return each episode's, with its filler."""
+        return np.diff(np.flatnonzero(~self.steps["valid"]), prepend=-1)
+
     def rows_of(self, episodes: np.ndarray) -> np.ndarray:
         """Return which rows belong to the marked episodes."""
-        return np.repeat(episodes, np.diff(np.flatnonzero(~self.steps["valid"]), prepend=-1))
+        return np.repeat(episodes, self.row_counts())
 
     def episodes(self, marked: np.ndarray) -> "Dataset":
         """Return a copy of those."""

@@ -25,9 +25,9 @@ class Appraiser:
     """Half of the held-out episodes choose the best policy, so the others do not flatter it."""
 
     def __init__(self, data: Dataset, held_out: Sequence[int], greedy: bool) -> None:
-        numbers, self._greedy = np.arange(data.episode_count), greedy
-        self._data, kept = sample_of(data, np.isin(numbers, held_out))
-        self._held_out = np.isin(numbers, held_out)[kept]
+        is_held_out, self._greedy = np.isin(np.arange(data.episode_count), held_out), greedy
+        self._data, kept = sample_of(data, is_held_out)
+        self._held_out = is_held_out[kept]
         self._choosing = self._held_out & (self._held_out.cumsum() % 2 == 0)
 
     def interim(self, policy: SoftQ) -> dict[str, Any]:

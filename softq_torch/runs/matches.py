@@ -8,9 +8,10 @@ import numpy as np
 
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.base import SoftQ
-from softq_torch.behaviors.playing import play
+from softq_torch.behaviors.playing import play, play_at_random
 from softq_torch.envs.collector import Collector, Transition
 from softq_torch.envs.copies.making import make_envs
+from softq_torch.envs.games.collector import without_status
 from softq_torch.envs.inspection import Inspection
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.errors import UserError
@@ -20,7 +21,7 @@ from softq_torch.runs.dashboard import Dashboard, Monitor
 from softq_torch.runs.evaluation import EvaluationSettings, Evaluator
 from softq_torch.runs.randomness import seeded_globals
 from softq_torch.runs.stop import StopRequest
-from softq_torch.spaces.observations import AGENT_NUMBER, MASK, STATUS, Observations
+from softq_torch.spaces.observations import AGENT_NUMBER, Observations
 from softq_torch.support import turns
 
 Score = dict[str, float]
@@ -103,20 +104,17 @@ class Matches(Evaluator):
         rng, settings = np.random.default_rng(seed), self.settings
         ours, theirs = (Actor(own, count) if own else None for own in (agent, opponent))
 
-        def moves(
-            actor: Actor | None, seen: Observations, greedy: bool, epsilon: float
-        ) -> np.ndarray:
-            if actor:
-                return play(actor, seen, rng, greedy, epsilon)[0]
-            masks = seen.get(MASK, np.ones((count, 0), bool))
-            return self.specs[1].draw(rng, masks)[0]
-
         def act(observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            seen = {name: values for name, values in observations.items() if name != STATUS}
-            actions = moves(ours, seen, settings.greedy, settings.epsilon)
+            def moves(actor: Actor | None, greedy: bool, epsilon: float) -> np.ndarray:
+                if actor:
+                    return play(actor, seen, rng, greedy, epsilon)[0]
+                return play_at_random(self.specs, seen, final, rng)[0]
+
+            seen = without_status(observations)
+            actions = moves(ours, settings.greedy, settings.epsilon)
             if seats is not None:
                 others = seen[AGENT_NUMBER] != seats
-                actions[others] = moves(theirs, seen, False, 0.0)[others]
+                actions[others] = moves(theirs, False, 0.0)[others]
             return actions, np.zeros(count)
 
         returns = np.zeros((count, len(self.specs[0].agents)))

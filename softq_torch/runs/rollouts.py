@@ -8,11 +8,11 @@ import numpy as np
 
 from softq_torch.agent.acting import Actor
 from softq_torch.agent.base import SoftQ
-from softq_torch.behaviors.playing import play
+from softq_torch.behaviors.playing import play, play_at_random
 from softq_torch.envs.collector import Collector, Transition
 from softq_torch.envs.copies.in_turn import Envs
 from softq_torch.runs.randomness import seeded_globals
-from softq_torch.spaces.observations import MASK, Observations
+from softq_torch.spaces.observations import Observations
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,8 @@ class Player:
         def act(observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if actor:
                 return play(actor, observations, rng, self._greedy, self._epsilon)
-            masks = observations.get(MASK, np.ones((len(final), 0), bool))
-            if (
-                real := self._envs.observations.real_rows(observations, len(self._envs.actions))
-            ) is not None:
-                masks = real & masks if MASK in observations else real
-            return self._envs.actions.draw(
-                rng, masks | ~masks.any(1, keepdims=True) | final[:, None]
-            )
+            spaces = self._envs.observations, self._envs.actions
+            return play_at_random(spaces, observations, final, rng)
 
         with seeded_globals(seed):
             collector = Collector(self._envs, seed, once=True)

@@ -44,9 +44,6 @@ class Stages:
         """Return each dimension's number ``[..., D]``, from the stages' choices ``[..., S]``."""
         return (digits[..., self.members] * self.weights).sum(-1)
 
-    def digits(self, indices: Any) -> Any:
-        return indices[..., self.dimensions] // self.strides % self.sizes
-
 
 def _digits(count: int) -> list[tuple[int, int]]:
     """Return the size and the stride of each digit, the coarsest first."""

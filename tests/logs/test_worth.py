@@ -56,6 +56,53 @@ def test_a_rules_interval_holds_its_exact_return(tmp_path, dropped):
     assert found["verdict"] == "better"
 
 
+def ring(episodes=60, length=40):
+    """Action 1 mostly moves on round five places, and being at the last pays 1."""
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(episodes):
+        place = 0
+        for time in range(length):
+            action = int(rng.random() < 0.5)
+            after = (place + (action and rng.random() < 0.8)) % 5
+            step = {"obs": place, "next_obs": after, "action": action, "reward": int(place == 4)}
+            rows.append(step | {"truncated": time == length - 1})
+            place = after
+    return pd.DataFrame(rows)
+
+
+def test_a_long_episode_that_no_logged_one_follows_gets_a_narrow_interval(tmp_path):
+    moves = np.eye(5) * 0.2 + np.eye(5, k=1) * 0.8
+    moves[4, 4] = 1
+    exact = sum(np.linalg.matrix_power(moves, time)[0, 4] for time in range(40))
+    found = softq_torch.estimate(lambda place: int(place < 4), saved(ring(), tmp_path))
+    assert found["low"] < exact < found["high"] < found["low"] + 3
+
+
+def test_the_loggers_own_rule_is_worth_the_logs_mean(tmp_path):
+    table = quiz(skill=1, episodes=30).assign(reward=np.random.default_rng(0).normal(size=150))
+    found = softq_torch.estimate(lambda cue: cue.argmax(), saved(table, tmp_path))
+    assert found["mean"] == pytest.approx(found["logged_mean"])
+    assert found["verdict"] == "not known"
+
+
+def test_a_rule_that_never_ends_its_episode_is_told_to_outlast_the_log(tmp_path):
+    table = ring(episodes=5).drop(columns="truncated").assign(reward=-1)
+    table["done"] = (table.obs == 4) & (table.next_obs == 0)
+    table = table.drop(columns="next_obs")[: np.flatnonzero(table.done)[-1] + 1]
+    found = softq_torch.estimate(lambda place: 0, saved(table, tmp_path))
+    assert found["high"] > -np.diff(np.flatnonzero(table.done)).max() - 5 > found["mean"]
+    assert "outlast" in found["notes"][-1]
+
+
+def test_rewards_that_depend_on_a_hidden_clock_are_not_mixed_across_times(tmp_path):
+    table = quiz()
+    table["reward"] *= np.arange(len(table)) % 5 == 0
+    table.loc[np.arange(len(table)) % 5 > 0, "action"] = 0  # so a jump would favour first steps
+    table.loc[table.index % 15 == 7, "action"] = 1
+    found = softq_torch.estimate(lambda cue: cue.argmax() % 2, saved(table, tmp_path))
+    assert found["mean"] == pytest.approx(2 / 3, abs=0.15)
+
+
 def test_a_worse_rule_is_called_so_and_an_unseen_action_is_not_judged(tmp_path):
     log = saved(quiz(skill=0.7), tmp_path)
     assert softq_torch.estimate(lambda cue: (cue.argmax() + 1) % 3, log)["verdict"] == "worse"

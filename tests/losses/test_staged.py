@@ -114,7 +114,8 @@ def test_every_whole_number_has_digits_that_give_it_back(counts, share):
     space = spaces.Box(np.full(len(counts), -7), np.array(counts) - 8, dtype=np.int64)
     actions, stages = actions_of(space, None, "").staged, Stages(counts, [True] * len(counts))
     indices = np.array([[round(share * (count - 1)) for count in counts]])
-    assert (stages.indices(stages.digits(indices)) == indices).all()
+    digits = indices[:, stages.dimensions] // stages.strides % stages.sizes
+    assert (stages.indices(digits) == indices).all()
     assert (actions.values(indices) == indices - 7).all()
     assert (actions.indices(indices - 7) == indices).all()
     assert stages.shape[1] <= 16
