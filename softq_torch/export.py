@@ -1,10 +1,12 @@
 """python -m softq_torch.export run=RUN_DIR to=policy.onnx"""
 
+import json
 from typing import Annotated
 
 from annotated_types import Ge, Le
 
 from softq_torch.launch.arguments import Arguments, OutputPath, require_suffix, run_command
+from softq_torch.policies.legend import legend_of
 from softq_torch.policies.onnx_export import OPSET, export_onnx
 from softq_torch.policies.policy import restore_agent
 from softq_torch.runs.checkpoints import read_checkpoint
@@ -23,10 +25,11 @@ class ExportArguments(Arguments):
 
 def export(arguments: ExportArguments) -> None:
     require_suffix("to", arguments.to, ".onnx")
-    inputs, outputs = export_onnx(
-        restore_agent(read_checkpoint(arguments.run)["policy"]), arguments.to, arguments.opset
-    )
+    agent = restore_agent(read_checkpoint(arguments.run)["policy"])
+    inputs, outputs = export_onnx(agent, arguments.to, arguments.opset)
     print(f"Wrote {arguments.to}. Inputs: {', '.join(inputs)}. Outputs: {', '.join(outputs)}.")
+    for name, words in legend_of(agent.observations, agent.actions).items():
+        print(f"{name}, numbered from 0: {json.dumps(words, ensure_ascii=False)}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 # @package _global_
-# For actions of several dimensions. A run takes it by itself for such a Box, or a factored head.
+# For amounts, and actions of several dimensions. A run takes it by itself for those.
 defaults:
   - override /target: retrace  # π is a product over the dimensions, and would cut the traces at once
 gamma: 0.99

@@ -214,6 +214,9 @@ class Agent(SoftQ):
         self, outputs: Tensor, log_prior: Tensor | None, absorbed: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
         scale, gain = self.output_map, self._gain
+        # Or an action that the prior makes rare would lie in a tail, and never come back.
+        if absorbed is not None and self.blueprint["absorbs_before_tails"]:
+            outputs, absorbed = outputs - self.tau / gain * absorbed, None
         if not self.head.has_values:
             mapped, slopes = scale(outputs - scale.centre, VALUES)
         elif self.blueprint["tails_from_best"]:  # so that the best actions keep their precision

@@ -29,7 +29,9 @@ from softq_torch.spaces.observations import RECALLED, ObservationSpec
 from softq_torch.support.components import construct, locate
 
 # What a new agent's weights mean. A stored agent has the form that it was trained in.
-FORM = {"input_tails": True, "tails_from_best": True, "predicts_durations": True}
+FORM = dict.fromkeys(
+    ["input_tails", "tails_from_best", "predicts_durations", "absorbs_before_tails"], True
+)
 
 _FEWEST_GATED = 16  # fewer inputs tell too few states apart to learn them by heart
 _PLAIN_NETWORKS = "softq_torch.networks.MLP", "softq_torch.networks.ConvNet"

@@ -30,12 +30,12 @@ def walk(agent: SoftQ, observations: Arrays, noise: Tensor | None = None) -> tup
     return digits, torch.cat(seen, 1)
 
 
-def shown(agent: SoftQ, observations: Arrays, most: int = MAX_ACTIONS) -> tuple[Tensor, Tensor]:
+def shown(agent: SoftQ, observations: Arrays) -> tuple[Tensor, Tensor]:
     """Return Q and the policy's logits as a user gets them: of each combination, if few."""
     if not isinstance(agent.rows, StagedRows):
         return agent.rows.shown(*agent.q_and_logits(observations))
     observations = agent.recall(observations)
-    if math.prod(agent.actions.sizes) > most:
+    if math.prod(agent.actions.sizes) > MAX_ACTIONS:
         return agent.q_and_logits({**observations, CHOSEN: walk(agent, observations)[0]})
     every = with_every_action(agent.rows, observations)
     q, logits = agent.q_and_logits(every)

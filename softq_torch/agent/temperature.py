@@ -8,6 +8,7 @@ from softq_torch.losses.soft import soft_maximum
 
 # The change of log τ for each unit by which the KL's share misses its target.
 _RATE = 0.15
+_INHERITED, _EASING = 6.0, 0.95
 _STEPS_FOR_ONE_ERROR = 256  # in a log of this size, τ is the typical TD error
 
 
@@ -22,6 +23,10 @@ class AutoTemperature:
         self._target, self._low, self._high = target_kl, low, high
         self.relative = high  # τ as a multiple of the typical reward
 
+    def inherit(self, relative: float) -> None:
+        """Start above an earlier run's τ. At a lower one, the policy would trust that Q more."""
+        self.relative = max(self.relative, _INHERITED * relative)
+
     def adapt(
         self, q: Tensor, tau: Tensor, log_prior: Tensor | None, error: float, progress: float
     ) -> None:
@@ -29,6 +34,8 @@ class AutoTemperature:
         greedy, soft = (soft_maximum(q, t, log_prior).kl.mean().item() for t in (0.0, tau))
         miss = min(soft / max(greedy, 1e-6), 1) - self._target
         high = self._high + (self._low - self._high) * progress
+        if self.relative > self._high:  # it was inherited
+            high = _EASING * self.relative
         self.relative = min(max(self.relative * math.exp(_RATE * miss), self._low), high)
 
 

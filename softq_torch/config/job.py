@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.config_search_path import SearchPathQuery
@@ -13,6 +14,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
 from omegaconf import DictConfig, OmegaConf
+from omegaconf._utils import get_omega_conf_dumper
 
 from softq_torch.config.files import CONF_DIR, install_file_source
 from softq_torch.config.keys import known_keys, root_defaults
@@ -48,7 +50,12 @@ class Job:
             overrides=list(hydra.overrides.task),
             resume=None if resume is None else str(resume),
             run_dir=Path(run_dir),
-            hydra_yaml=OmegaConf.to_yaml({"hydra": OmegaConf.to_container(hydra)}),
+            hydra_yaml=yaml.dump(  # OmegaConf.to_yaml would build the whole config again
+                {"hydra": OmegaConf.to_container(hydra, enum_to_str=True)},
+                Dumper=get_omega_conf_dumper(),
+                allow_unicode=True,
+                sort_keys=False,
+            ),
         )
 
     @property

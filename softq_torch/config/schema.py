@@ -21,6 +21,7 @@ TARGET_PARAMETERS: dict[str, Any] = {
     "lam": Fraction,
     "n": Count,
     "sigma": Fraction,
+    "correction": Fraction,
     "rho_bar": Positive,
     "c_bar": Positive,
 }

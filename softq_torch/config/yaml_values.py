@@ -1,8 +1,9 @@
 """What the text of a YAML file means, without YAML 1.1's surprises."""
 
+import copy
 import logging
 import re
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,11 @@ def read_values(text: str, path: Path, package: str) -> tuple[dict[Any, Any], di
         path: The file, for messages.
         package: The key under which its content goes. It is empty for the root.
     """
+    return copy.deepcopy(_parsed(text, path, package))
+
+
+@lru_cache(64)  # a sweep or a preset composes the same files again and again
+def _parsed(text: str, path: Path, package: str) -> tuple[dict[Any, Any], dict[str, str]]:
     _require_modest_size(text, path)
     reader = _Reader(text, path)
     root = reader.loader.get_single_node()

@@ -15,8 +15,9 @@ from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
 _MOST_JOINT_ACTIONS = 256
 _PRIORS_FOR_ANY = "AutoPrior", "UniformPrior", "TrailingPrior", "ClonedPrior"
 _BEHAVIORS_FOR_STAGES = "Persistent", "Boltzmann", "EpsilonGreedy", "Uniform"
-# They need the whole policy's KL, and a pass along one action gives only its own stages'.
-TARGETS_OF_THE_KL = "n_step", "n_step_is", "lambda_return", "vtrace"
+# They need the whole policy's KL, and a pass along one action gives only its own stages'. That is
+# right on average under the policy, which is all that the two on-policy targets claim.
+TARGETS_OF_THE_KL = "n_step_is", "vtrace"
 
 
 def like_stored(actions: ActionSpec, blueprint: Mapping[str, Any]) -> ActionSpec:

@@ -231,7 +231,8 @@ def _target(config: Config, behavior: Behavior, dataset: Dataset | None) -> Targ
             f"{name} needs the behaviour's probabilities, which dataset={dataset.source} lacks. "
             "These work without them: one_step, tree_backup, soft_q_lambda."
         )
-    if is_on_policy(target) and (dataset or not isinstance(behavior, Boltzmann)):
+    is_off_policy = not (isinstance(behavior, Boltzmann) or arguments.get("correction"))
+    if is_on_policy(target) and (dataset or is_off_policy):
         cause = "on logged data" if dataset else f"under behavior={config.choices['behavior']}"
         log.warning(
             f"{name} does not fully correct for the behaviour, so it is biased {cause}. "

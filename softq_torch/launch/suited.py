@@ -1,6 +1,8 @@
 """The presets that a run takes by itself, where its env plainly calls for one."""
 
+import copy
 from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 from softq_torch.agent.settings import split
@@ -13,10 +15,11 @@ from softq_torch.launch.actions import choose_actions
 from softq_torch.launch.reading import reading_of, reads_things
 from softq_torch.networks.reading import read_as
 from softq_torch.runs.introduction import announce
-from softq_torch.spaces.actions import ActionSpec, StagedActions
+from softq_torch.spaces.actions import ActionSpec
 
 _REASONS = {
     "control": "the actions have several dimensions or stages",
+    "many_dimensions": "the actions have three dimensions or more",
     "self_play": "rivals hide something",
     "board_game": "rivals hide nothing",
     "things": "the observation has things in no order",
@@ -34,15 +37,12 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
     actions = choose_actions(config, found.specs)
     if not (name := _suited(config, found, actions)) or name in named:
         return config
-    # Listed actions keep the paper's rule. So does a log, which may lack the μ that Retrace needs.
+    # Listed actions keep the paper's rule. So does a log, which may lack the μ that those need.
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
-    # Each stage's noise raises the values. With many, they can run away at the preset's rate.
-    if isinstance(actions, StagedActions) and actions.dimensions > 1:
-        keys = {*keys, "learner.lr"}
     given, values = config.model_dump(), config.model_dump()
     keys = {key for key in keys if _value_at(given, key) not in (None, "auto")}
-    default, preset = _values_of(named), _values_of([name, *named])
+    default, preset = copy.deepcopy((_values_of(*named), _values_of(name, *named)))
     for key in values.keys() - {"choices", *["network"] * bool(config.init_from)}:
         values[key] = _laid_over(values[key], default[key], preset[key], key, keys)
     swapped = [g for g in GROUPS if values[g]["_target_"] != getattr(config, g)["_target_"]]
@@ -55,7 +55,8 @@ def with_suited_preset(config: Config, keys: Collection[str], found: Inspection)
     return Config.model_validate(values)
 
 
-def _values_of(presets: list[str]) -> dict[str, Any]:
+@cache
+def _values_of(*presets: str) -> dict[str, Any]:
     overrides = [f"experiment=[{','.join(presets)}]"] if presets else []
     return compose_job(overrides).config().model_dump()
 
@@ -78,7 +79,7 @@ def _suited(config: Config, found: Inspection, actions: ActionSpec) -> str | Non
     observations = read_as(found.specs[0], split(config.network)[0].read_as, False)
     is_continuous = actions.table.dtype.kind == "f" and len(actions.sizes) > 1
     if (is_continuous or actions.index_shape) and not observations.has_image:
-        return "control"
+        return "many_dimensions" if actions.dimensions > 2 else "control"
     has_board = any(leaf.is_board for leaf in observations.leaves)
     return "sparse" if has_board and not found.game else None
 

@@ -1,12 +1,12 @@
 """Which of a table's columns mean what."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from softq_torch.errors import UserError
 from softq_torch.replay.dataset import bad_data
+from softq_torch.spaces.words import plain
 
 _OBS = "(?:observations?|obs|states?)"
 _MASK = "(?:action_)?masks?"
@@ -36,12 +36,6 @@ _SEVERAL = "obs", "next_obs", "action", "action_mask", "next_action_mask"
 
 # For each role, its columns in order, each with the rest of its name: {"obs": {"Obs_X": "x"}}.
 Roles = dict[str, dict[str, str]]
-
-
-def plain(name: str) -> str:
-    """Return a name without the differences of case, spacing and punctuation."""
-    name = unicodedata.normalize("NFKC", name).casefold()
-    return re.sub(r"[\W_]+", "_", name).strip("_")
 
 
 def looks_like_an_end(name: str) -> bool:
@@ -75,13 +69,14 @@ def find_roles(source: str, names: Sequence[str], given: Mapping[str, str | list
                 f"the {role} could be any of {list(found)}. "
                 f"Choose one with dataset_format.columns.{role}=NAME.",
             )
-    for options in ["obs"], ["action"], ["reward"], ["done", "terminated", "truncated"]:
-        if not roles.keys() & options:
-            raise bad_data(
-                source,
-                f"there is no '{options[0]}' among {_some(names)}. Name the column with "
-                f"dataset_format.columns.{options[0]}=NAME, or add it: see docs/offline.md.",
-            )
+    needed = ["obs"], ["action"], ["reward"], ["done", "terminated", "truncated"]
+    if missing := [options[0] for options in needed if not roles.keys() & options]:
+        raise bad_data(
+            source,
+            f"there is no {' and no '.join(map(repr, missing))} among {_some(names)}. Name the "
+            f"column with {' '.join(f'dataset_format.columns.{role}=NAME' for role in missing)}, "
+            "or add it: see docs/offline.md.",
+        )
     return roles
 
 

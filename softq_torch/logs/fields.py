@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softq_torch.logs.columns import Roles, plain
+from softq_torch.logs.columns import Roles
 from softq_torch.logs.table import Column, Table
 from softq_torch.replay.dataset import bad_data
 from softq_torch.spaces.observations import MASK, ObservationSpec
+from softq_torch.spaces.words import plain
 
 NEXT = "next_"
 FLAGS = "done", "terminated", "truncated"

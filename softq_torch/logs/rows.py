@@ -10,8 +10,8 @@ from softq_torch.logs.table import MISSING, Block, Table
 from softq_torch.replay.blocks import resize
 from softq_torch.replay.dataset import action_indices, bad_data, require_room
 from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.leaves import folded
 from softq_torch.spaces.observations import MASK
+from softq_torch.spaces.words import folded
 
 _LARGEST = np.finfo(np.float32).max
 

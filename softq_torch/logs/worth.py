@@ -75,7 +75,8 @@ def sentences(found: dict[str, Any]) -> list[str]:
     figures = (
         f"Worth:  {found['mean']:.4g}, with a 95% interval from {found['low']:.4g} to "
         f"{found['high']:.4g}, by {found['episodes']:,} episodes. The log's own mean is "
-        f"{found['logged_mean']:.4g}, and it has seen {found['seen']:.0%} of what the policy does."
+        f"{found['logged_mean']:.4g}. In {found['seen']:.0%} of the policy's states, the logger "
+        "also takes the policy's action at times."
     )
     last = f"The policy is {found['verdict']} than the log."
     if found["verdict"] == "not known":
@@ -203,7 +204,7 @@ def _notes(found: dict[str, Any], differing: float, spread: float, outlasts: boo
             "The interval is wide because the policy's episodes may outlast the log's, none of "
             "which shows the time limit."
         )
-    if found["high"] - found["low"] > 2 * spread and not notes:
+    if found["high"] - found["low"] > spread and not notes:
         notes.append(
             f"The interval is wide because the policy differs from the log at {differing:.0%} of "
             "the steps, so few logged episodes follow it for long. Log more episodes."

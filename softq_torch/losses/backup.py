@@ -48,13 +48,16 @@ class Backup:
 
     def importance(self) -> Tensor:
         """π(a|s) / μ(a|s)."""
+        return self.log_importance().exp()
+
+    def log_importance(self) -> Tensor:
         if self._steps.behavior_log_prob is None:
             raise ValueError(
                 "This target needs Steps.behavior_log_prob. "
                 "one_step, tree_backup and soft_q_lambda work without it."
             )
         log_policy = taken(self._soft.log_policy, self._steps)
-        return (log_policy - self._steps.behavior_log_prob.detach()).exp()
+        return log_policy - self._steps.behavior_log_prob.detach()
 
     def returns(self, c: Tensor | float, baseline: Tensor, n: int | None = None) -> Tensor:
         """Run the recursion for ``n`` steps, or to the end of the sequence."""

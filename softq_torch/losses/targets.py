@@ -53,10 +53,16 @@ def lambda_return(
     tau: Temperature,
     lam: float,
     log_prior: Tensor | None = None,
+    correction: float = 0.0,
 ) -> Tensor:
-    """The on-policy λ-return: c = λ, B = V + τ·KL. Biased unless μ = π."""
+    """The on-policy λ-return: c = λ·min(1, π/μ)^correction, B = V + τ·KL. Biased unless μ = π.
+
+    On a replay this is Peng's Q(λ). A small ``correction`` cuts the trace only at an action that
+    the policy would never take, and needs μ.
+    """
     backup = Backup(q, steps, gamma, tau, log_prior)
-    return backup.returns(lam, backup.expected_q())
+    c = lam * (correction * backup.log_importance().clamp_max(0)).exp() if correction else lam
+    return backup.returns(c, backup.expected_q())
 
 
 def soft_q_lambda(

@@ -14,6 +14,9 @@ Reader = Callable[[Tensor, slice | None], Tensor]
 
 _WIDTH = 32
 _MOST_SMOOTHED = 16  # choices in a row of amounts
+# The network gives a coarse row directly. What the shared layer adds to it is mostly noise, which
+# the policy would chase, so that has a small unit. It grows where there is more to learn.
+_COARSE_UNIT = 0.3
 
 
 class StagedNetwork(nn.Module):
@@ -24,6 +27,7 @@ class StagedNetwork(nn.Module):
     """
 
     waves: Tensor
+    units: Tensor
     offsets: Tensor
     earlier: Tensor
     round_of: Tensor
@@ -39,6 +43,8 @@ class StagedNetwork(nn.Module):
         self.writes = nn.Parameter(torch.empty(count, size, _WIDTH).normal_(0, 0.005))
         self.biases = nn.Parameter(torch.zeros(count, size, 1))
         earlier = np.arange(rounds)[:, None] > stages.round_of[: self._read]
+        units = np.where(stages.levels, 1.0, _COARSE_UNIT)[:, None, None]
+        self.register_buffer("units", torch.tensor(units, dtype=torch.float32))
         constants = {
             "waves": torch.tensor(_waves(stages), dtype=torch.float32),
             "offsets": torch.tensor(np.arange(self._read) * size),
@@ -58,7 +64,8 @@ class StagedNetwork(nn.Module):
         context = nn.functional.layer_norm(context[:, :_WIDTH], (_WIDTH,)) + self.shifts
         direct = self._smoothed(direct.T.unflatten(0, self._coarse))
         direct = nn.functional.pad(direct, (0, 0, 0, 0, 0, len(self.writes) - dimensions))
-        known, writes = direct + self._smoothed(self.biases), self._smoothed(self.writes)
+        biases, writes = (self._smoothed(own) * self.units for own in (self.biases, self.writes))
+        known = direct + biases
         vectors = self._smoothed(self.reads).flatten(0, 1)
 
         def read(digits: Tensor, stages: slice | None) -> Tensor:

@@ -20,6 +20,7 @@ from softq_torch.programs.program import Mode
 from softq_torch.replay.dataset import Dataset
 from softq_torch.spaces.actions import ActionSpec, StagedActions
 from softq_torch.spaces.observations import ObservationSpec
+from softq_torch.spaces.words import Row, folded
 
 MOST_ROWS = 300_000  # beyond these, an estimate takes a sample of the episodes
 _ROWS_AT_ONCE = 1024
@@ -72,7 +73,8 @@ def estimate(
         found = worth_of(agent, data, scored[kept], greedy)
     else:
         assert callable(policy)
-        found = _worth(data, specs, _choices_of_a_rule(policy, data, *specs), scored[kept])
+        chosen, notes = _choices_of_a_rule(policy, data, *specs)
+        found = _worth(data, specs, chosen, scored[kept])
     return found | {"notes": notes + found["notes"]}
 
 
@@ -122,12 +124,24 @@ def _choices(agent: SoftQ, data: Dataset, greedy: bool) -> np.ndarray:
 
 def _choices_of_a_rule(
     rule: Callable[[Any], Any], data: Dataset, spec: ObservationSpec, actions: ActionSpec
-) -> np.ndarray:
-    """An action that the log does not have is -1."""
-    rows = range(len(data.steps["valid"]))
-    return actions.indices(
-        np.array([rule(spec.observation(data.observations, row)) for row in rows])
-    )
+) -> tuple[np.ndarray, list[str]]:
+    """Return its actions, with -1 for one that the log does not have, and a note on those."""
+    seen = (spec.observation(data.observations, row) for row in range(len(data.steps["valid"])))
+    given = np.array([rule(Row(own) if isinstance(own, dict) else own) for own in seen])
+    has_words, logged = actions.table.dtype.kind == "U", actions.table.tolist()
+    if given.dtype.kind not in ("U" if has_words else "biuf"):
+        wanted = f"one of {logged!s:.200}" if has_words else "numbers"
+        raise UserError(f"The rule must always return {wanted}, as the log's actions are.")
+    if has_words:
+        spellings = {folded(word): word for word in logged}
+        given = np.array([spellings.get(folded(word), word) for word in given.tolist()])
+    chosen = actions.indices(given)
+    lacking = given[(chosen < 0).reshape(len(chosen), -1).any(1) & data.steps["valid"]]
+    known = f" The log's are {logged!s:.200}." * has_words
+    return chosen, [
+        f"The rule takes the action {action!r}, which the log lacks.{known}"
+        for action in lacking[:1].tolist()
+    ]
 
 
 def _has_fine_amounts(actions: ActionSpec) -> bool:

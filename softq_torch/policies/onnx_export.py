@@ -2,7 +2,9 @@
 
 import copy
 import importlib
+import json
 import logging
+import math
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,8 +19,9 @@ from softq_torch.errors import import_extra
 from softq_torch.networks.inputs import VectorInput
 from softq_torch.networks.staged_rows import StagedRows
 from softq_torch.networks.things import ThingsNetwork
+from softq_torch.policies.legend import legend_of
 from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
-from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
+from softq_torch.spaces.observations import CHOSEN, MASK, MEMORY, RECALLED
 from softq_torch.support.files import replacing
 
 OPSET = 20
@@ -33,11 +36,12 @@ class _Standalone(nn.Module):
         agent = self.agent
         observations = agent.recall(dict(zip(self._names, arrays, strict=True)))
         if isinstance(agent.rows, StagedRows):
-            best = agent.rows.indices(walk(agent, observations)[0])
+            best = agent.rows.indices(digits := walk(agent, observations)[0])
             # Each listed action takes a pass of its own, which fine amounts are not worth.
-            q, logits = shown(
-                agent, observations, 0 if agent.rows.stages.levels.any() else MAX_ACTIONS
-            )
+            if agent.rows.stages.levels.any() or math.prod(agent.actions.sizes) > MAX_ACTIONS:
+                q, logits = agent.q_and_logits({**observations, CHOSEN: digits})
+            else:
+                q, logits = shown(agent, observations)
         else:
             q, logits = agent.q_and_logits(observations)
             best = logits.argmax(-1)
@@ -120,6 +124,8 @@ def export_onnx(agent: SoftQ, path: Path, opset: int = OPSET) -> tuple[list[str]
     )
     for node in model.graph.node:
         del node.metadata_props[:]  # stack traces, with the paths of whoever exported it
+    legend = json.dumps(legend_of(agent.observations, agent.actions))
+    model.metadata_props.add(key="legend", value=legend)
     with replacing(path) as file:
         file.write(model.SerializeToString())
     return list(example), outputs

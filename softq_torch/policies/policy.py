@@ -21,6 +21,7 @@ from softq_torch.envs.foreign import plain
 from softq_torch.errors import UserError
 from softq_torch.networks.reading import describe
 from softq_torch.programs.program import Mode
+from softq_torch.spaces import words
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.masks import allowed
 from softq_torch.spaces.observations import AGENT, MASK, SEEN, Observations
@@ -171,12 +172,11 @@ class Policy:
             mask = obs.get(MASK) if mask is None and isinstance(obs, Mapping) else mask
             obs = {SEEN: obs, AGENT: names.index(str(agent))}
         leaves = self._agent.observations.leaves
-        if (
-            isinstance(obs, list | tuple)
-            and len(obs) == len(leaves)
-            and any(x.words for x in leaves)
-        ):
-            parts = list(obs)  # a log's row, in the order of its columns
+        is_of_a_log = any(leaf.words for leaf in leaves)
+        if is_of_a_log and isinstance(obs, Mapping):  # by its columns' names, as the file has them
+            obs = {words.plain(str(name)): value for name, value in obs.items()} | dict(obs)
+        if is_of_a_log and isinstance(obs, list | tuple) and len(obs) == len(leaves):
+            parts = list(obs)  # in the order of its columns
         else:
             parts = [leaf.pick(obs) for leaf in leaves]
         return self._arrays(parts, self._mask_in(obs) if mask is None else mask, mask is None)

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 _MODES = {
     Mode.EAGER: "run as they are written",
-    Mode.TAPED: "played from a recording",
+    Mode.TAPED: "recorded once and replayed, which needs no compiler",
     Mode.COMPILED_IF_POSSIBLE: "compiled",
     Mode.COMPILED: "compiled",
 }

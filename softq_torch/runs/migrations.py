@@ -19,7 +19,7 @@ _STEEPNESS_OF_FORMAT_3, _BEND_OF_FORMAT_3 = 8.0, 3.75
 
 def migrated(checkpoint: Stored) -> Stored:
     """``format_version`` stays the file's own."""
-    steps = _from_format_1, _from_format_2, _from_format_3
+    steps = _from_format_1, _from_format_2, _from_format_3, _from_format_4
     for step in steps[checkpoint["format_version"] - 1 :]:
         step(checkpoint)
     return checkpoint
@@ -56,6 +56,18 @@ def _from_format_3(checkpoint: Stored) -> None:
         training |= {"orders": [], "evaluator": None}
         training["history"].setdefault("training_return", None)
         _learner_from_format_3(training["learner"], policy["weights"])
+
+
+def _from_format_4(checkpoint: Stored) -> None:
+    blueprints, weights = [checkpoint["policy"]["blueprint"]], checkpoint["policy"]["weights"]
+    for blueprint in blueprints:  # which grows by those of its parts, or of its prior
+        if "parts" in blueprint:
+            blueprints += blueprint["parts"]
+        else:
+            blueprints += filter(None, [blueprint["prior"].get("blueprint")])
+            blueprint["absorbs_before_tails"] = False
+    for name in [name for name in weights if name.endswith("network.writes")]:
+        weights[name.removesuffix("writes") + "units"] = torch.ones(len(weights[name]), 1, 1)
 
 
 def _agent_from_format_3(blueprint: Stored, weights: Stored, prefix: str) -> None:

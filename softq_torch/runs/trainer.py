@@ -297,8 +297,7 @@ class Trainer:
     def _estimates(self, appraiser: Appraiser) -> dict[str, Any]:
         best = read_checkpoint(self._folder.best)
         last = appraiser.of_the_last(self._learner.policy)
-        is_the_last = best["steps"] == self._learner.steps
-        own = last if is_the_last else appraiser.of_the_best(restore_agent(best["policy"]))
+        own = appraiser.of_the_best(restore_agent(best["policy"]))
         return {"estimate": last, "best_estimate": own | {"step": best["steps"]}}
 
     def _publish(self, scalars: dict[str, float], earlier: dict[str, float] | None = None) -> None:

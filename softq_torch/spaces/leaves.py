@@ -1,7 +1,6 @@
 """The arrays that an observation is made of, and finding them in a space."""
 
 import logging
-import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from gymnasium import spaces
 from softq_torch.errors import BadValueError
 from softq_torch.spaces import lists
 from softq_torch.spaces.pictures import is_table, spatial_axes
+from softq_torch.spaces.words import folded
 
 log = logging.getLogger(__name__)
 
@@ -150,11 +150,6 @@ class Leaf:
                 )
         elif batch.dtype.kind == "f":
             require_finite(batch, f"observation ('{self.name}')")
-
-
-def folded(word: str) -> str:
-    """Return a word without the differences of case, and of how its letters are encoded."""
-    return unicodedata.normalize("NFKC", word).strip().casefold()
 
 
 def require_finite(batch: np.ndarray, what: str) -> None:

@@ -9,7 +9,7 @@ from typing import BinaryIO, TypeVar
 
 from softq_torch.errors import UserError
 
-FORMAT_VERSION = 4  # of checkpoints and recorded data sets
+FORMAT_VERSION = 5  # of checkpoints and recorded data sets
 RESULT_VERSION = 1  # of result.json, which may gain keys within a version
 
 T = TypeVar("T")

@@ -146,7 +146,7 @@ def test_the_automatic_choice_keeps_what_needs_a_list(train, capsys, overrides, 
 
 
 def test_a_box_gets_bins_where_it_cannot_be_staged_and_the_run_says_so(train, capsys):
-    assert train("env.id=Pendulum-v1", "target=n_step", "total_steps=20")[0].q_values(
+    assert train("env.id=Pendulum-v1", "target=vtrace", "total_steps=20")[0].q_values(
         np.zeros(3)
     ).shape == (9,)
     assert "9 evenly spaced values" in capsys.readouterr().out

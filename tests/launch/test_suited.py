@@ -16,7 +16,7 @@ MOMENT = "total_steps=6", "eval.episodes=0"
         ([LANDER], "control", "retrace", "persistent"),
         ([LANDER, "env.action_bins=5"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "target=retrace"], "control", "retrace", "persistent"),
-        ([DIALS, FACTORED], "control", "retrace", "persistent"),
+        ([DIALS, FACTORED], "many_dimensions", "lambda_return", "persistent"),
         ([LANDER, FACTORED, "target=soft_q_lambda"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "experiment=null"], "none", "soft_q_lambda", "persistent"),
         ([LANDER, "learner=online"], None, "soft_q_lambda", "persistent"),

@@ -113,6 +113,15 @@ def test_a_worse_rule_is_called_so_and_an_unseen_action_is_not_judged(tmp_path):
     assert "next to never took" in unseen["notes"][0]
 
 
+def test_a_rules_words_are_checked_against_the_logs(tmp_path):
+    table = quiz(episodes=8).assign(obs_Kind="new")
+    log = saved(table.assign(action=np.take(WORDS, table.action)), tmp_path)
+    found = softq_torch.estimate(lambda row: "CALL" if row["Kind"] and row["0"] else "mail", log)
+    assert found["notes"][0].startswith("The rule takes the action 'mail', which the log lacks.")
+    with pytest.raises(UserError, match=r"must always return one of .*'e-mail'"):
+        softq_torch.estimate(lambda row: None, log)
+
+
 def test_a_rare_good_action_is_found_and_its_worth_is_told(train, tmp_path, capsys):
     table = quiz(skill=0.06)
     table["action"] = np.take(WORDS, table.action)
@@ -123,6 +132,7 @@ def test_a_rare_good_action_is_found_and_its_worth_is_told(train, tmp_path, caps
     assert [policy.act(cue) for cue in CUES] == WORDS
     assert result["estimate"]["episodes"] == 40
     assert result["estimate"]["low"] < 5.01 < result["estimate"]["high"] + 0.02
+    assert result["best_estimate"]["episodes"] == 20
     assert "estimate/low" in (tmp_path / "run0/progress.csv").read_text()
     evaluate(EvaluateArguments(run=result["run_dir"], dataset=str(log)))
     assert json.loads(capsys.readouterr().out.splitlines()[0]) == result["estimate"]
@@ -152,6 +162,7 @@ def test_amounts_and_categories_need_no_env(train, tmp_path, jitter):
     chosen = [policy.act({"colour": colour, "age": 0.5}) for colour in colours]
     assert chosen == pytest.approx([18.5, 19, 19.5], abs=1e-6 + 2 * jitter)
     assert policy.act(["Blue", 0.5]) == chosen[2]
+    assert policy.act({"Colour": "blue", "Age ": 0.5}) == chosen[2]
     with pytest.raises(ValueError, match="'pink'"):
         policy.act(["pink", 0.5])
 

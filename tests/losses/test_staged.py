@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from softq_torch import losses
 from softq_torch.agent.building import FORM, build_agent
-from softq_torch.agent.stages import shown, walk
+from softq_torch.agent.stages import shown, walk, with_every_action
 from softq_torch.config.files import CONF_DIR
 from softq_torch.launch.actions import TARGETS_OF_THE_KL
 from softq_torch.losses import Steps
@@ -106,7 +106,16 @@ def test_a_target_is_the_joint_one_unless_it_is_refused(states, settings):
     along, steps = agent.rows.along(states, joint._replace(actions=COMBINATIONS[numbers]))
     rows, log_prior = (x.unflatten(0, STATES) for x in agent(along))
     is_the_same = torch.allclose(target(rows, steps, log_prior=log_prior), wanted, atol=1e-3)
-    assert is_the_same == (name not in TARGETS_OF_THE_KL)
+    assert is_the_same == (name not in (*TARGETS_OF_THE_KL, "n_step", "lambda_return"))
+
+
+def test_the_stages_kl_is_the_whole_policys_on_average(states):
+    """The on-policy targets take it from one action's stages."""
+    agent, prior = staged_agent(), joint_prior(states)
+    q, logits = shown(agent, states)
+    own = agent.estimate(with_every_action(agent.rows, states)).kl.sum(-1).view(35, 57)
+    whole = losses.kl_to_prior(q.masked_fill(prior.isneginf(), 0), TAU, prior)
+    assert torch.allclose((own * logits.exp()).sum(-1), whole, atol=1e-4)
 
 
 @given(st.lists(st.integers(1, 10**12), min_size=1, max_size=5), st.floats(0, 1))

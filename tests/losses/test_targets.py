@@ -96,6 +96,12 @@ def test_q_sigma_needs_the_behavior_only_where_sigma_is_above_zero():
     assert diagnostics.needs_behavior(partial(losses.q_sigma, lam=0.8, sigma=0.1))
 
 
+@given(sequences, lambdas)
+def test_a_whole_correction_of_the_lambda_return_is_vtrace(sequence, lam):
+    corrected = sequence.target(losses.lambda_return, lam=lam, correction=1)
+    close(corrected, sequence.target(losses.vtrace, lam=lam))
+
+
 @given(sequences)
 def test_lambda_one_is_the_n_step_form(sequence):
     close(sequence.target(losses.lambda_return, lam=1), sequence.target(losses.n_step, n=99))

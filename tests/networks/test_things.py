@@ -117,6 +117,7 @@ def test_missing_rows_are_masked_padding_changes_nothing_and_waiting_stays(train
 
     export_onnx(policy._agent, tmp_path / "policy.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
+    assert '"real"]' in session.get_modelmeta().custom_metadata_map["legend"]
     for rows in 2, 50:
         table = np.float32(draw((1, rows, 3))) * [1, 1, 0]
         table[0, :2] = np.c_[poor, [1, 1]]

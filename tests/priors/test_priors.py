@@ -90,3 +90,14 @@ def test_the_trailing_prior_catches_up_with_the_policy_without_moving_it():
         later_policy, later_prior = policy_and_prior()
         assert torch.allclose(later_policy, policy, atol=1e-4)
         assert torch.allclose(later_prior, 0.98 * policy + 0.01, atol=1e-4)
+
+
+def test_an_action_that_the_trailing_prior_makes_rare_keeps_a_plain_q(train):
+    """Its output stands for Q + τ·log πd, which lies far out in the output map's tail."""
+    agent = train("prior=ema", "tau=5")[0]._agent
+    for network in agent.network, agent.prior.network:
+        network.mlp.output.weight.zero_()
+        network.mlp.output.bias.copy_(torch.tensor([0, -10 / agent.output_map.gains[0]]))
+    agent.output_map.steepness.fill_(2)
+    q, _ = agent({"obs": torch.zeros(1, 4)})
+    assert q[0, 1].item() == pytest.approx(q[0, 0].item(), abs=0.3)

@@ -83,3 +83,11 @@ def test_a_notebook_gets_a_progress_bar(train, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
     train()
     assert "100%" in capsys.readouterr().err
+
+
+def test_init_from_starts_above_the_earlier_temperature_and_eases_off(train):
+    earlier, taus = train("tau=0.5")[1]["run_dir"], []
+    often = "total_steps=3000", "learner.update_every_steps=4", "log.every_steps=100"
+    train(f"init_from={earlier}", *often, callback=lambda s: taus.append(s.get("policy/tau")))
+    first, *_, last = filter(None, taus)
+    assert first > 2 > 0.2 > last

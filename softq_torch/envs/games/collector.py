@@ -20,7 +20,7 @@ class GameCollector(Collector):
 
     def __init__(self, envs: Envs, seed: int) -> None:
         super().__init__(envs, seed)
-        self._segments = Segments(envs, _LONGEST_SEGMENT, _without_status(self.observations))
+        self._segments = Segments(envs, _LONGEST_SEGMENT, without_status(self.observations))
         self._moves: dict[int, tuple[Any, float]] = {}  # each stream's, until it is shown again
         self._agents = len(envs.observations.agents)
         self.length_bounds = self._segments.length_bounds
@@ -50,9 +50,9 @@ class GameCollector(Collector):
     def _take_turns(self, actor: Actor) -> None:
         steps, status = self.steps, self.observations[STATUS]
         # A rival's move must not go on with an agent's random one, so every turn counts as final.
-        turn = super().step(lambda seen, final: actor(_without_status(seen), final | True))
+        turn = super().step(lambda seen, final: actor(without_status(seen), final | True))
         self.steps = steps
-        before, after = _without_status(turn.observations), _without_status(turn.next_observations)
+        before, after = without_status(turn.observations), without_status(turn.next_observations)
         actions, statuses = turn.actions.tolist(), turn.next_observations[STATUS].tolist()
         movers, nexts = (self._streams(seen) for seen in (before, after))
         for env in np.flatnonzero(turn.valid).tolist():
@@ -82,5 +82,5 @@ class GameCollector(Collector):
                     self._segments.cut(stream)
 
 
-def _without_status(observations: Observations) -> Observations:
+def without_status(observations: Observations) -> Observations:
     return {name: values for name, values in observations.items() if name != STATUS}

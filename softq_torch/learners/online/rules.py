@@ -40,7 +40,9 @@ _RULES: dict[Target, Callable[..., Rule]] = {
         lambda pi, rho: 1.0, state_baseline=True, n=n, weigh_by_ratios=True
     ),
     losses.tree_backup: lambda n: Rule(lambda pi, rho: pi, n=n),
-    losses.lambda_return: lambda lam: Rule(lambda pi, rho: lam, state_baseline=True),
+    losses.lambda_return: lambda lam, correction=0.0: Rule(
+        lambda pi, rho: lam * min(1.0, rho) ** correction, state_baseline=True
+    ),
     losses.soft_q_lambda: lambda lam: Rule(lambda pi, rho: lam * pi),
     losses.retrace: lambda lam: Rule(lambda pi, rho: lam * min(1.0, rho)),
     losses.per_decision: lambda lam: Rule(lambda pi, rho: lam * rho),

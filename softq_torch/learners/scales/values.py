@@ -43,7 +43,10 @@ class ValueScales:
         self.have_run_away = False  # the latest values were far above any that the rewards allow
         if is_fitted:
             gains = self._map.gains.tolist()
-            self.sizes = Sizes(gains[VALUES] / _VALUE_GAIN, gains[ADVANTAGES], is_fitted=True)
+            gap = gains[ADVANTAGES] * self._agent.rows.count**0.5
+            self.sizes = Sizes(gains[VALUES] / _VALUE_GAIN, gap, is_fitted=True)
+            if self._temperature:
+                self._temperature.inherit(self._agent.tau.item() / gap)
             self.constant = self._map.reward_constant.item()
         self._set_tau()
 
@@ -140,7 +143,8 @@ class ValueScales:
 
     def _wanted_gains(self) -> list[float]:
         of_values = _VALUE_GAIN * self.sizes.value
-        return [self.sizes.gap if self._agent.head.has_value_network else of_values, of_values]
+        of_rows = self.sizes.gap / self._agent.rows.count**0.5  # their noises add up
+        return [of_rows if self._agent.head.has_value_network else of_values, of_values]
 
     def _wanted_steepness(self) -> list[float]:
         """A steep tail turns a network's noise into wild targets, so a unit of each tail's far end
