@@ -71,7 +71,7 @@ def test_every_whole_number_is_reached_online_and_from_a_log(train, tmp_path, ca
 
 
 def test_switches_are_valued_together(train):
-    policy, result = train(SWITCHES, *FULL, "tau=0.1", "total_steps=8000")
+    policy, result = train(SWITCHES, *FULL, "tau=0.1", "total_steps=11000")
     assert result["final_eval"]["mean"] == BEST
     switches = np.indices([2] * 10).reshape(10, -1)
     pay = (switches[::2] != switches[1::2]).mean(0)

@@ -39,11 +39,13 @@ class ValueScales:
     def __init__(self, parts: Parts, is_fitted: bool) -> None:
         self._agent, self._temperature, self._gamma = parts.agent, parts.temperature, parts.gamma
         self._map = self._agent.output_map
+        # Several dimensions share a reward, and their rows' noises add up.
+        self._crowding = self._agent.rows.count**0.5 if self._agent.actions.dimensions > 1 else 1
         self.sizes, self.constant = Sizes(), 0.0
         self.have_run_away = False  # the latest values were far above any that the rewards allow
         if is_fitted:
             gains = self._map.gains.tolist()
-            gap = gains[ADVANTAGES] * self._agent.rows.count**0.5
+            gap = gains[ADVANTAGES] * self._crowding
             self.sizes = Sizes(gains[VALUES] / _VALUE_GAIN, gap, is_fitted=True)
             if self._temperature:
                 self._temperature.inherit(self._agent.tau.item() / gap)
@@ -143,7 +145,7 @@ class ValueScales:
 
     def _wanted_gains(self) -> list[float]:
         of_values = _VALUE_GAIN * self.sizes.value
-        of_rows = self.sizes.gap / self._agent.rows.count**0.5  # their noises add up
+        of_rows = self.sizes.gap / self._crowding
         return [of_rows if self._agent.head.has_value_network else of_values, of_values]
 
     def _wanted_steepness(self) -> list[float]:
