@@ -22,7 +22,7 @@ from softq_torch.launch.devices import choose_device, using_threads
 from softq_torch.launch.envs import build_evaluator, build_recipe
 from softq_torch.logs.npz import write_npz
 from softq_torch.logs.recording import record
-from softq_torch.logs.worth import sentences
+from softq_torch.logs.verdict import sentences
 from softq_torch.policies.estimating import estimate
 from softq_torch.policies.policy import restore_agent
 from softq_torch.runs.checkpoints import load, read_checkpoint

@@ -23,7 +23,7 @@ from softq_torch.launch.devices import using_threads
 from softq_torch.launch.envs import with_changed_copies
 from softq_torch.launch.resuming import resumed_config
 from softq_torch.launch.suited import with_suited_preset
-from softq_torch.logs.worth import sentences
+from softq_torch.logs.verdict import sentences
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.console import printing_messages
 from softq_torch.runs.folder import RunFolder

@@ -12,11 +12,12 @@ from torch import Tensor
 
 from softq_torch.logs.trails import Trail
 
+MOST_CANDIDATES = 50_000  # of steps to jump to. Finding neighbours takes the square of this.
 _NEIGHBOURS, _QUERIES_AT_ONCE = 16, 128
 _NEARLY = 1.7  # squared distances within this factor of the least are as good
 _JITTER = 0.01  # so that equal states do not all find the same few of their equals
 _TIME_WEIGHTS, _PROBES = (0.03, 0.5, 4.0), 512
-_STEPS, _FEWEST_WALKS, _WALKS_OF_A_START = 30_000, 32, 16  # of each pool
+_STEPS, _FEWEST_WALKS, _WALKS_OF_A_START = 30_000, 8, 16  # of each pool
 
 
 class Walks(NamedTuple):
@@ -27,7 +28,7 @@ class Walks(NamedTuple):
     reached: np.ndarray  # the row whose state the episode has come to
     taken: np.ndarray  # the row whose step it takes from there
     strays: np.ndarray  # that step's state or action is not exactly the one that was wanted
-    count: int  # of episodes in each pool
+    per_pool: int  # the number of episodes
 
 
 def stitched(trail: Trail, pools: np.ndarray, rng: np.random.Generator) -> Walks:
@@ -70,8 +71,8 @@ class _Matches:
 
     def __init__(self, trail: Trail, usable: np.ndarray, rng: np.random.Generator) -> None:
         self._trail, self._rng = trail, rng
-        self._candidates = torch.from_numpy(np.flatnonzero(usable & trail.valid.numpy()))
-        probes = torch.from_numpy(rng.permutation(self._candidates.numpy())[:_PROBES])
+        rows = torch.from_numpy(rng.permutation(np.flatnonzero(usable & trail.valid.numpy())))
+        self._candidates, probes = rows[:MOST_CANDIDATES].sort().values, rows[:_PROBES]
         self._use(min(_TIME_WEIGHTS, key=lambda weight: self._misses(weight, probes)))
         shape = len(usable), min(_NEIGHBOURS, len(self._candidates))
         self._rows, self._distances = np.full(shape, -1), np.zeros(shape, np.float32)

@@ -58,7 +58,7 @@ def trail_of(
         times,
         np.cumsum(times == 0) - 1,
     )
-    return Trail(*map(torch.from_numpy, arrays), int(times.max()), horizon)  # type: ignore[call-arg]
+    return Trail._make([*map(torch.from_numpy, arrays), int(times.max()), horizon])
 
 
 def _horizon(lengths: np.ndarray, longest_are_cut: np.ndarray) -> int:

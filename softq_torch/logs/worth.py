@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from softq_torch.logs.stitching import Walks, stitched
+from softq_torch.logs.stitching import MOST_CANDIDATES, Walks, stitched
 from softq_torch.logs.trails import Trail
+from softq_torch.logs.verdict import notes_on, verdict_of
 from softq_torch.logs.worth_model import MEMBERS, Answers, Members, fitted
 
 FEWEST_EPISODES = 4
-_FEWEST_EFFECTIVE = 0.1  # of the steps at each time, under the importance weights
-_MOST_STITCHED_ROWS = 50_000  # finding their neighbours takes the square of this
+_FEWEST_EFFECTIVE = 0.1  # of the episodes at each time, under the importance weights
 _RAREST, _FEWEST_EXAMPLES = 0.01, 10
-_NOTABLE_SHARE = 0.05
+_FEW_STRAYS = 0.05  # in an episode: with fewer inexact jumps, the fit has no say of its own
 
 
 class _Estimate(NamedTuple):
@@ -44,7 +44,7 @@ def worth(
         walks = stitched(trail, _pools(trail, scored, rng), rng)
         estimates = [_by_stitching(trail, members, walks)]
         is_whole = walks.pools < MEMBERS
-        if np.count_nonzero(walks.strays & is_whole) > _NOTABLE_SHARE * MEMBERS * walks.count:
+        if np.count_nonzero(walks.strays & is_whole) > _FEW_STRAYS * MEMBERS * walks.per_pool:
             estimates.append(_by_the_fit(trail, answers, scored))
         visits = np.bincount(walks.reached[is_whole], minlength=len(valid))
     else:
@@ -66,22 +66,9 @@ def worth(
     }
     differing, spread = 1 - trail.agrees.numpy()[counts].mean(), returns.std(ddof=1)
     return found | {
-        "verdict": _verdict(found, _quantile(count - 1) * spread / count**0.5),
-        "notes": _notes(found, differing, spread, outlasts=estimates[0].slack > spread),
+        "verdict": verdict_of(found, _quantile(count - 1) * spread / count**0.5),
+        "notes": notes_on(found, differing, spread, outlasts=estimates[0].slack > spread),
     }
-
-
-def sentences(found: dict[str, Any]) -> list[str]:
-    figures = (
-        f"Worth:  {found['mean']:.4g}, with a 95% interval from {found['low']:.4g} to "
-        f"{found['high']:.4g}, by {found['episodes']:,} episodes. The log's own mean is "
-        f"{found['logged_mean']:.4g}. In {found['seen']:.0%} of the policy's states, the logger "
-        "also takes the policy's action at times."
-    )
-    last = f"The policy is {found['verdict']} than the log."
-    if found["verdict"] == "not known":
-        last = "It is not known whether the policy is better or worse than the log."
-    return [figures, *found["notes"], last]
 
 
 def _halves(scored: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -99,10 +86,10 @@ def _weights(trail: Trail, logged_chances: np.ndarray, counts: np.ndarray) -> np
     ratios, times = trail.agrees.numpy() / logged_chances, trail.times.numpy()
     rows = np.flatnonzero(counts & (times == 0))
     weights, latest = np.zeros(len(times)), np.ones(len(rows))
-    places = np.arange(len(rows))
+    places, fewest = np.arange(len(rows)), max(_FEWEST_EFFECTIVE * len(rows), FEWEST_EPISODES)
     while len(rows):
         latest[places] *= ratios[rows]
-        if latest.sum() ** 2 <= _FEWEST_EFFECTIVE * len(latest) * (latest**2).sum():
+        if latest.sum() ** 2 <= fewest * (latest**2).sum():
             return None
         latest /= latest.mean()  # an episode that has ended keeps its last weight
         weights[rows] = latest[places]
@@ -138,7 +125,7 @@ def _pools(trail: Trail, scored: np.ndarray, rng: np.random.Generator) -> np.nda
     """Each member gets all scored episodes, and two halves, which vary as another log would."""
     order = rng.permutation(np.flatnonzero(scored))
     sizes = np.bincount(trail.episodes.numpy())[order].cumsum()
-    kept = order[: max(np.searchsorted(sizes, _MOST_STITCHED_ROWS), 2 * FEWEST_EPISODES)]
+    kept = order[: max(np.searchsorted(sizes, MOST_CANDIDATES), 2 * FEWEST_EPISODES)]
     used = np.isin(np.arange(len(scored)), kept)
     return np.concatenate([[used] * MEMBERS, _halves(used, rng), _halves(used, rng)]) & used
 
@@ -159,10 +146,10 @@ def _by_stitching(trail: Trail, members: Members, walks: Walks) -> _Estimate:
         )
         for places, gains in zip(own, after.of_logged - before.of_chosen, strict=True):
             rewards[places] -= gains[: len(places)]
-    means = np.bincount(walks.pools, rewards) / walks.count
+    means = np.bincount(walks.pools, rewards) / walks.per_pool
     mean, is_whole = means[:MEMBERS].mean(), walks.pools < MEMBERS
     # The env may have a time limit that the log never met.
-    late = rewards[is_whole & (walks.times >= trail.longest)].sum() / (MEMBERS * walks.count)
+    late = rewards[is_whole & (walks.times >= trail.longest)].sum() / (MEMBERS * walks.per_pool)
     return _Estimate(mean, np.sqrt(np.mean((means[MEMBERS:] - mean) ** 2)), abs(late))
 
 
@@ -179,34 +166,3 @@ def _quantile(freedom: int) -> float:
     """Student's, for 95%, by the Cornish-Fisher expansion."""
     z = torch.special.ndtri(torch.tensor(0.975)).item()
     return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
-
-
-def _verdict(found: dict[str, Any], doubt: float) -> str:
-    """``doubt`` is the margin of the log's own mean."""
-    gain = found["mean"] - found["logged_mean"]
-    margin = found["mean"] - found["low" if gain > 0 else "high"]
-    return (
-        "not known" if abs(gain) <= np.hypot(margin, doubt) else "better" if gain > 0 else "worse"
-    )
-
-
-def _notes(found: dict[str, Any], differing: float, spread: float, outlasts: bool) -> list[str]:
-    notes = []
-    if 1 - found["seen"] > _NOTABLE_SHARE:
-        notes.append(
-            f"The interval is wide because in {1 - found['seen']:.0%} of the states the policy "
-            "takes an action that the logger next to never took there. Log some steps with it."
-        )
-    if found["episodes"] < 5 * FEWEST_EPISODES:
-        notes.append("The interval is wide because it rests on so few episodes.")
-    if outlasts:
-        notes.append(
-            "The interval is wide because the policy's episodes may outlast the log's, none of "
-            "which shows the time limit."
-        )
-    if found["high"] - found["low"] > spread and not notes:
-        notes.append(
-            f"The interval is wide because the policy differs from the log at {differing:.0%} of "
-            "the steps, so few logged episodes follow it for long. Log more episodes."
-        )
-    return notes
