@@ -31,6 +31,7 @@ class Task(NamedTuple):
     overrides: str = ""
     rule: applied.Rule | None = None
     screens: bool = False  # it is in the short tier
+    paired: bool = False  # the policy is scored on the rule's own episodes
     held_out: bool = False  # no setting or mechanism may be chosen by its score
 
 
@@ -52,14 +53,15 @@ TASKS = {
     "Supply chain": Task("applied", f"{_OR}InvManagement-v1", 200_000, 385,
                          rule=applied.base_stocks, screens=True),
     "Supply chain, longer": Task("applied", f"{_OR}InvManagement-v1", 300_000, episodes=1000,
-                                 rule=applied.base_stocks),
-    "Serial chain": Task("applied", f"{_STOCK}Serial-v0", 1_000_000, rule=applied.reorder_points),
+                                 rule=applied.base_stocks, paired=True),
+    "Serial chain": Task("applied", f"{_STOCK}Serial-v0", 1_000_000,
+                         rule=applied.reorder_points, paired=True),
     "Stock network": Task("applied", f"{_STOCK}MultiEchelon-v0", 1_000_000,
-                          rule=applied.reorder_points, held_out=True),
+                          rule=applied.reorder_points, paired=True, held_out=True),
     "Tank": Task("applied", f"{_APPLIED}Tank-v0", 150_000, -390, 20,
                  rule=applied.fill_to_the_mark, screens=True),
     "Newsvendor": Task("applied", f"{_OR}Newsvendor-v0", 500_000, episodes=1000,
-                       rule=applied.order_up_to, screens=True),
+                       rule=applied.order_up_to, paired=True, screens=True),
     "Knapsack": Task("applied", f"{_APPLIED}FreshKnapsack-v0", 300_000, 1513,
                      rule=applied.densest_item, held_out=True),
     "Tour": Task("applied", f"{_APPLIED}Tour-v0", 500_000, -3.95, 1000, rule=applied.nearest_city),
@@ -102,7 +104,7 @@ TASKS = {
     "BipedalWalker": Task("control", "BipedalWalker-v3", 500_000, 300, 20, held_out=True),
     "Hopper": Task("control", "Hopper-v5", 500_000, 2500, 20, screens=True),
     "HalfCheetah": Task("control", "HalfCheetah-v5", 1_000_000, 11_300, 10),
-    "Walker2d": Task("control", "Walker2d-v5", 1_000_000, 4500, 20, held_out=True),
+    "Walker2d": Task("control", "Walker2d-v5", 1_000_000, 4500, 20),
     "Ant": Task("control", "Ant-v5", 1_000_000, 5700, 20, held_out=True),
     "Humanoid": Task("control", "Humanoid-v5", 1_000_000, 4800, 20, held_out=True),
 
@@ -132,6 +134,7 @@ def run(label: str, seed: int, released: bool, more: Sequence[str]) -> None:
         budget = f"total_steps={task.steps}", f"eval.episodes={task.episodes}", f"seed={seed}"
         saving = "checkpoint.every_steps=0", "checkpoint.replay=false"
         arguments = task.env_id, *task.overrides.split(), *budget, *saving, *more
+        arguments += ("--paired",) * task.paired
         result = release.result_of("benchmarks.learning.once", *arguments, released=released)
         records.append("battery", name, result, task=label)
     if task.rule and not scores(RULE, label):

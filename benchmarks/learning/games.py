@@ -2,7 +2,8 @@
 
 python -m benchmarks.learning.games GAME SEED [KEY=VALUE ...]
 
-The games are tictactoe, kuhn, leduc, connect_four and spread, and spread_ppo for the peer.
+The games are tictactoe, kuhn, leduc, connect_four and spread. The peers are spread_ppo, and
+leduc_nfsp, which gets the CPU time of our first stored run.
 Poker needs the package open-spiel. Seeds from 100 are for tuning, and are not stored.
 """
 
@@ -20,6 +21,7 @@ from pettingzoo import AECEnv
 
 import softq_torch
 from benchmarks.learning.battery import FIRST_TUNING_SEED
+from benchmarks.learning.game_peers import nfsp_on_leduc, ppo_on_spread
 from benchmarks.learning.records import RESULTS
 from softq_torch import Policy
 
@@ -71,7 +73,7 @@ class Poker(AECEnv):
         self.infos = dict.fromkeys(self.agents, info)
 
 
-def exploitability(name: str, policy: Policy) -> float:
+def exploitability(name: str, probabilities: Callable[..., np.ndarray]) -> float:
     import pyspiel
 
     table, states = {}, [(game := pyspiel.load_game(name)).new_initial_state()]
@@ -79,7 +81,7 @@ def exploitability(name: str, policy: Policy) -> float:
         states += [state.child(action) for action in state.legal_actions()]
         if state.current_player() >= 0 and state.information_state_string() not in table:
             agent = ["first", "second"][state.current_player()]
-            chances = policy.probabilities(
+            chances = probabilities(
                 state.information_state_tensor(), state.legal_actions_mask(), agent
             )
             table[state.information_state_string()] = [
@@ -163,48 +165,18 @@ def joint_return(act: Callable[[Any, str], int], episodes: int = 200) -> float:
     return total / episodes
 
 
-def spread_by_ppo(steps: int, seed: int) -> float:
-    """Stable-Baselines3's defaults, with each agent of 5 copies as one of its envs."""
-    import torch
-    from mpe2 import simple_spread_v4
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
-
-    class Agents(DummyVecEnv):
-        def __init__(self) -> None:
-            self.games = [simple_spread_v4.parallel_env() for _ in range(5)]
-            game, self.envs = self.games[0], []
-            VecEnv.__init__(
-                self, 15, game.observation_space("agent_0"), game.action_space("agent_0")
-            )
-
-        def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-            return [None] * 15
-
-        def reset(self) -> np.ndarray:
-            return np.array([x for game in self.games for x in game.reset()[0].values()])
-
-        def step_wait(self) -> Any:
-            moves = zip(self.games, np.reshape(self.actions, (5, 3)), strict=True)
-            steps = [game.step(dict(zip(game.agents, own, strict=True))) for game, own in moves]
-            seen, rewards, _, cut = (
-                np.array([x for step in steps for x in step[n].values()]) for n in range(4)
-            )
-            infos = [
-                {"terminal_observation": x, "TimeLimit.truncated": True} if cut[0] else {}
-                for x in seen
-            ]
-            return self.reset() if cut[0] else seen, rewards, cut, infos
-
-    torch.set_num_threads(1)
-    model = PPO("MlpPolicy", Agents(), n_steps=128, seed=seed, device="cpu").learn(steps)
-    return joint_return(lambda seen, _: int(model.predict(seen, deterministic=True)[0]))
-
-
 GAMES: dict[str, tuple[Any, int, Callable[[Policy], float]]] = {
     "tictactoe": ("classic/tictactoe-v3", 200_000, losing_lines),
-    "kuhn": (partial(Poker, "kuhn_poker"), 500_000, partial(exploitability, "kuhn_poker")),
-    "leduc": (partial(Poker, "leduc_poker"), 3_000_000, partial(exploitability, "leduc_poker")),
+    "kuhn": (
+        partial(Poker, "kuhn_poker"),
+        500_000,
+        lambda p: exploitability("kuhn_poker", p.probabilities),
+    ),
+    "leduc": (
+        partial(Poker, "leduc_poker"),
+        3_000_000,
+        lambda p: exploitability("leduc_poker", p.probabilities),
+    ),
     "connect_four": ("classic/connect_four-v3", 2_000_000, wins_against_minimax),
     "spread": (
         "mpe/simple_spread-v4",
@@ -215,9 +187,14 @@ GAMES: dict[str, tuple[Any, int, Callable[[Policy], float]]] = {
 
 if __name__ == "__main__":
     name, seed, start = sys.argv[1], int(sys.argv[2]), time.process_time()
-    game, steps, measure = GAMES[name.removesuffix("_ppo")]
-    if name.endswith("_ppo"):
-        score = spread_by_ppo(steps, seed)
+    game, steps, measure = GAMES[name.removesuffix("_ppo").removesuffix("_nfsp")]
+    if name == "spread_ppo":
+        score = joint_return(ppo_on_spread(steps, seed))
+    elif name == "leduc_nfsp":
+        stored = map(json.loads, (RESULTS / "games.jsonl").read_text().splitlines())
+        seconds = next(row["seconds"] for row in stored if row["game"] == "leduc")
+        average_policy, steps = nfsp_on_leduc(seconds, seed)
+        score = exploitability("leduc_poker", average_policy)
     else:
         with TemporaryDirectory() as folder:
             quiet = "eval.every_steps=0", "checkpoint.every_steps=0", f"hydra.run.dir={folder}"

@@ -2,10 +2,14 @@
 
 import io
 import json
+from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any, NamedTuple
+
+import gymnasium as gym
 
 import softq_torch
 from softq_torch.evaluate import EvaluateArguments, evaluate
@@ -63,3 +67,8 @@ def env_of(task: str) -> str:
     logger = LOGGERS[task]
     own = [override for override in logger.training.split() if override.startswith("env.")]
     return " ".join([f"env.id={logger.env_id}", *own])
+
+
+def maker(task: str) -> Callable[[], gym.Env]:
+    env_id, *more = (override.partition("=")[2] for override in env_of(task).split())
+    return partial(gym.make, env_id, max_episode_steps=int(more[0]) if more else None)

@@ -1,4 +1,4 @@
-"""``learner=offline`` beside cloning, and going on online from its policy.
+"""``learner=offline`` beside cloning and d3rlpy, and going on online from its policy.
 
 python -m benchmarks.learning.offline SEED [TASK ...]
 """
@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.learning.loggers import env_of, log_of, played, train
+from benchmarks.learning.d3rlpy_peers import learned_return
+from benchmarks.learning.loggers import env_of, log_of, maker, played, train
 from benchmarks.learning.records import RESULTS
 
 TASKS = "LunarLander", "Tank", "Supply chain", "Tour"
+_WITH_PEERS = "LunarLander", "Tank"  # theirs have no amounts and no masks
 _EPISODES, _STEPS, _ONLINE_STEPS = 100, 300_000, 30_000
 
 
@@ -30,22 +32,28 @@ def compare(task: str, seed: int, scratch: Path) -> Iterator[dict[str, Any]]:
             f"learner=offline dataset={log} {settings} total_steps={_STEPS} eval.episodes=0",
             scratch,
         )["run_dir"]
-        seconds = time.process_time() - start
+        seconds = {"default": time.process_time() - start}
         checkpoint = torch.load(Path(run, "checkpoints", "last.pt"))
         # A threshold of 1 leaves only the prior's likeliest action, whatever Q is.
         checkpoint["policy"]["weights"]["prior.threshold"].fill_(1)
         torch.save(checkpoint, clone := Path(run, "checkpoints", "clone.pt"))
-        scores = {"log": np.load(log)["rewards"].sum() / episodes, "seconds": seconds}
+        scores = {"log": np.load(log)["rewards"].sum() / episodes}
         scores |= {
             name: played(own, _EPISODES)["mean"]
             for name, own in (("cloning", clone), ("default", run))
         }
+        if episodes == 200 and task in _WITH_PEERS:
+            for name in "CQL", "BCQ":
+                scores[name], seconds[name] = learned_return(
+                    name, log, maker(task), _EPISODES, seed
+                )
         row: dict[str, Any] = {"task": task, "episodes": episodes} | {
             k: round(float(v), 2) for k, v in scores.items()
         }
+        row["seconds"] = {name: round(own, 1) for name, own in seconds.items()}
         if episodes == 200:
             online = f"init_from={run} prior=checkpoint prior.path={run} dataset={log} "
-            online += f"total_steps={_ONLINE_STEPS} eval.episodes=20"
+            online += f"total_steps={_ONLINE_STEPS} eval.episodes=50"
             result = train(f"{settings} {online} eval.every_steps={_ONLINE_STEPS // 3}", scratch)
             row["online"] = [round(entry["mean"], 2) for entry in result["evals"]]
         yield row

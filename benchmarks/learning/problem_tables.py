@@ -12,6 +12,7 @@ _GAMES = {
     "tictactoe": ("Tic-tac-toe", "lines of play that beat it", "0"),
     "kuhn": ("Kuhn poker", "exploitability", "0.03"),
     "leduc": ("Leduc poker", "exploitability", "0.25"),
+    "leduc_nfsp": ("Leduc poker, OpenSpiel's NFSP", "exploitability", ""),
     "connect_four": ("Connect Four", "wins against a minimax of depth 2", "0.7"),
     "spread": ("simple_spread", "joint return", "above PPO's"),
     "spread_ppo": ("simple_spread, untuned PPO", "joint return", ""),
@@ -36,21 +37,25 @@ def things() -> Rows:
 
 
 def offline() -> Rows:
-    yield "task", "episodes", "the log", "cloning", "the default", "CPU seconds", "then online"
-    for (task, episodes), rows in _grouped("offline", "task", "episodes").items():
-        online = "; ".join(
-            ", ".join(f"{x:.4g}" for x in row["online"]) for row in rows if "online" in row
-        )
-        yield (
-            task,
-            str(episodes),
-            *(_each(rows, k) for k in ("log", "cloning", "default", "seconds")),
-            online,
-        )
+    names = "cloning", "default", "CQL", "BCQ"
+    yield "task", "episodes", "the log", "cloning", "the default", "CQL", "BCQ", "then online"
+    for (task, episodes), (row, *_) in _grouped("offline", "task", "episodes").items():
+        seconds = {name: f" ({x:.0f} s)" for name, x in row["seconds"].items()}
+        scores = (_each([row], n) + seconds.get(n, "") if n in row else "" for n in names)
+        online = ", ".join(f"{x:.4g}" for x in row.get("online", ()))
+        yield task, str(episodes), _each([row], "log"), *scores, online
 
 
 def intervals() -> Rows:
-    yield "task", "the truth", "intervals that hold it", "median width", "median error"
+    yield (
+        "task",
+        "the truth",
+        "intervals that hold it",
+        "median width",
+        "median error",
+        "error on one log",
+        "d3rlpy's",
+    )
     for (task,), rows in _grouped("worth_intervals", "task").items():
         held = sum(row["low"] <= row["truth"] <= row["high"] for row in rows)
         width = median(row["high"] - row["low"] for row in rows)
@@ -59,15 +64,25 @@ def intervals() -> Rows:
             task,
             _each(rows[:1], "truth"),
             f"{held} of {len(rows)}",
-            f"{width:.3g}",
+            f"{width:,.{2 * (width < 100)}f}",
             f"{error:.3g}",
+            *(
+                "".join(f"{abs(row[key] - row['truth']):.3g}" for row in rows if "d3rlpy" in row)
+                for key in ("mean", "d3rlpy")
+            ),
         )
 
 
 def ranks() -> Rows:
-    groups = _grouped("worth_ranks", "task")
-    yield "task", *(task for (task,) in groups)
-    yield "rank correlation", *(_each(rows, "correlation") for rows in groups.values())
+    yield "task", "checkpoints of", "their true returns", "rank correlation"
+    for (task, run), rows in _grouped("worth_ranks", "task", "run").items():
+        truths = rows[0]["truths"]
+        yield (
+            task,
+            f"an {run} run",
+            f"{min(truths):.4g} to {max(truths):.4g}",
+            _each(rows, "correlation"),
+        )
 
 
 def games() -> Rows:

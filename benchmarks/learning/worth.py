@@ -17,11 +17,13 @@ import numpy as np
 import torch
 
 import softq_torch
-from benchmarks.learning.loggers import LOGGERS, env_of, log_of, logger_run, played, train
+from benchmarks.learning.d3rlpy_peers import fitted_value
+from benchmarks.learning.loggers import LOGGERS, env_of, log_of, logger_run, maker, played, train
 from benchmarks.learning.records import RESULTS
 
 Row = dict[str, Any]
 TASKS = "Blackjack", "FrozenLake", "Taxi", "CartPole", "Tank", "Tour", "LunarLander"
+_WITH_THE_PEER = "CartPole", "Tank", "LunarLander"  # whose observations are plain vectors
 _TRUTH_EPISODES = {"Blackjack": 10_000, "FrozenLake": 2000, "LunarLander": 100}
 # The episodes of each log, and its logger's chance of a random action: narrow, middling and broad.
 _LOGS = list(product((40, 200), (0.05, 0.3, 0.7)))
@@ -46,6 +48,8 @@ def intervals(tasks: Sequence[str], seed: int, scratch: Path) -> Iterator[Row]:
                 k: round(found[k], 3) for k in ("mean", "low", "high", "logged_mean", "seen")
             }
             seconds = round(time.process_time() - start, 1)
+            if task in _WITH_THE_PEER and (episodes, epsilon) == (200, 0.3):
+                figures["d3rlpy"] = round(fitted_value(run, log, seed), 3)
             yield {
                 "task": task,
                 "episodes": episodes,
@@ -57,24 +61,42 @@ def intervals(tasks: Sequence[str], seed: int, scratch: Path) -> Iterator[Row]:
 
 
 def ranks(tasks: Sequence[str], seed: int, scratch: Path) -> Iterator[Row]:
-    """Spearman's correlation over eight checkpoints of a run like the logger's, twice as long."""
-    for task in tasks:
-        steps = softq_torch.load(logger_run(task, scratch))._origin["config"]["total_steps"]
-        saving = f"total_steps={2 * steps} checkpoint.every_steps={steps // 4} checkpoint.keep=8"
-        settings = (
-            f"{env_of(task)} {LOGGERS[task].training} {saving} eval.every_steps=0 seed={seed}"
-        )
-        files = sorted(Path(train(settings, scratch)["run_dir"], "checkpoints").glob("step-*"))
+    """Spearman's correlation over eight checkpoints: of a run from the log, and of one like the
+    logger's but twice as long. The first are judged on the episodes that their run set aside."""
+    for task, kind in product(tasks, ("offline", "online")):
         log = log_of(task, 200, seed, scratch, 0.3)
-        truths = [round(_truth(task, file), 3) for file in files]
+        steps = 2 * softq_torch.load(logger_run(task, scratch))._origin["config"]["total_steps"]
+        settings = f"{env_of(task)} {LOGGERS[task].training}"
+        if kind == "offline":
+            settings, steps = f"learner=offline dataset={log}", 102_400
+        saving = f"total_steps={steps} checkpoint.every_steps={steps // 8} checkpoint.keep=8"
+        run = train(f"{settings} {saving} eval.every_steps=0 seed={seed}", scratch)["run_dir"]
+        files = sorted(Path(run, "checkpoints").glob("step-*"))
+        truths = [round(_return_of(task, softq_torch.load(file)), 3) for file in files]
         means = [round(softq_torch.estimate(softq_torch.load(f), log)["mean"], 3) for f in files]
         places = [[sum(other < x for other in own) for x in own] for own in (truths, means)]
+        correlation = round(np.corrcoef(places)[0, 1], 2)
         yield {
             "task": task,
+            "run": kind,
             "truths": truths,
             "means": means,
-            "correlation": round(np.corrcoef(places)[0, 1], 2),
+            "correlation": correlation,
         }
+
+
+def _return_of(task: str, policy: softq_torch.Policy) -> float:
+    """A run with no env has none to be evaluated in."""
+    envs = [maker(task)() for _ in range(_TRUTH_EPISODES.get(task, 300))]
+    going, total = [(env, *env.reset(seed=seed)) for seed, env in enumerate(envs)], 0.0
+    while going:
+        _, seen, infos = zip(*going, strict=True)
+        masks = [info["action_mask"] for info in infos] if "action_mask" in infos[0] else None
+        pairs = zip(going, policy.act_batch(np.array(seen), mask=masks), strict=True)
+        steps = [(env, *env.step(action)) for (env, *_), action in pairs]
+        total += sum(float(step[2]) for step in steps)
+        going = [(env, seen, info) for env, seen, _, *flags, info in steps if not any(flags)]
+    return total / len(envs)
 
 
 if __name__ == "__main__":
