@@ -35,9 +35,8 @@ class OutputMap(nn.Module):
     def __init__(self, has_tails: bool) -> None:
         super().__init__()
         self._has_tails = has_tails
-        sides = torch.tensor([[-1.0, 1.0]] * 2)
-        self.register_buffer("knees", sides * _KNEE)
-        self.register_buffer("bounds", sides * (_KNEE + BEND))
+        for name, place in ("knees", _KNEE), ("bounds", _KNEE + BEND):
+            self.register_buffer(name, torch.tensor([[-place, place]] * 2))
         self.register_buffer("steepness", torch.full((2, 2), 0.1))
         self.register_buffer("gains", torch.ones(2))
         for name in "centre", "offset", "reward_constant":
@@ -81,19 +80,31 @@ class OutputMap(nn.Module):
         Bootstrapping hardly corrects an error that all values share, so none may be made here.
         ``rows`` outputs add up to a value.
         """
-        output = self._inverse((value - self.offset.item()) / (rows * self.gains[VALUES].item()))
+        output = self._inverse((value - self.offset.item()) / (rows * self.gains.tolist()[VALUES]))
         self.set(gains, steepness)
         self.centre.add_(rate * output)
-        mapped = self(self.centre.new_tensor((1 - rate) * output), VALUES)[0].item()
-        self.offset.fill_(value - rows * gains[VALUES] * mapped)
+        self.offset.fill_(value - rows * gains[VALUES] * self._of_a_value((1 - rate) * output))
+
+    def _of_a_value(self, output: float) -> float:
+        """``forward`` for one number, in a twentieth of its time."""
+        knee, bound, steepness = self._tail(output)
+        if abs(output) <= knee or not self._has_tails:
+            return output
+        bent = min(abs(output), bound)
+        growth = math.expm1(steepness * (bent - knee))
+        return math.copysign(
+            knee + growth / steepness + (1 + growth) * (abs(output) - bent), output
+        )
 
     def _inverse(self, mapped: float) -> float:
-        side = int(mapped > 0)
-        knee, bound, steepness = (
-            abs(x[VALUES, side].item()) for x in (self.knees, self.bounds, self.steepness)
-        )
+        knee, bound, steepness = self._tail(mapped)
         if (excess := abs(mapped) - knee) <= 0:
             return mapped
         beyond = min(math.log1p(steepness * excess) / steepness, bound - knee)
         rest = (excess - math.expm1(steepness * beyond) / steepness) / math.exp(steepness * beyond)
         return math.copysign(knee + beyond + rest, mapped)
+
+    def _tail(self, side: float) -> list[float]:
+        return [
+            abs(x.tolist()[VALUES][side > 0]) for x in (self.knees, self.bounds, self.steepness)
+        ]

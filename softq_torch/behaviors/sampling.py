@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -51,7 +52,12 @@ def draw_with_log_prob(
 
 
 def at_actions(values: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    return values.take(actions + np.arange(0, values.size, values.shape[-1]).reshape(actions.shape))
+    return values.take(actions + _row_starts(values.shape))
+
+
+@lru_cache
+def _row_starts(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(0, math.prod(shape), shape[-1]).reshape(shape[:-1])
 
 
 def log_of_whole(chances: np.ndarray) -> np.ndarray:

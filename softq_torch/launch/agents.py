@@ -88,7 +88,8 @@ def with_inherited_network(config: Config, keys: Collection[str]) -> Config:
 
 def sized_agent(blueprint: Mapping[str, Any], place: Placement) -> Agent:
     """Build an agent, unless its training cannot fit in memory."""
-    # Only our own networks are known to be safe to build without storage.
+    # Only our own networks are known to be safe to build without storage. There, most operations
+    # import PyTorch's compiler, which takes seconds, so the usual networks keep to the others.
     if is_ours(blueprint["network"]):
         with torch.device("meta"):
             outline = build_agent({**blueprint, "prior": UNIFORM})

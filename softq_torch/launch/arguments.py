@@ -1,5 +1,6 @@
 """``key=value`` arguments for the commands that need no composed config."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,6 +34,7 @@ def run_command(model: type[Parsed], command: Callable[[Parsed], None]) -> None:
             default = "" if field.is_required() or field.default in (None, {}) else field.default
             print(f"  {f'{field.alias or name}={default}':20}{field.description}")
         return
+    gc.freeze()  # or the exit would walk all of PyTorch's objects, for half a second
     with exiting_on_user_errors(), printing_messages():
         command(validate_section(model, dict(map(_split, sys.argv[1:]))))
 

@@ -38,9 +38,9 @@ class StagedNetwork(nn.Module):
         self._coarse, self._round_of = (len(stages.members), size), stages.round_of.tolist()
         self._read = stages.rounds[-1].start  # nothing comes after the last round
         self.trunk = make_trunk(width_of(stages) + extra)
-        self.reads = nn.Parameter(torch.empty(self._read, size, _WIDTH).normal_(0, 0.5))
+        self.reads = nn.Parameter(torch.randn(self._read, size, _WIDTH).mul_(0.5))
         self.shifts = nn.Parameter(torch.zeros(rounds, 1, _WIDTH))
-        self.writes = nn.Parameter(torch.empty(count, size, _WIDTH).normal_(0, 0.005))
+        self.writes = nn.Parameter(torch.randn(count, size, _WIDTH).mul_(0.005))
         self.biases = nn.Parameter(torch.zeros(count, size, 1))
         earlier = np.arange(rounds)[:, None] > stages.round_of[: self._read]
         units = np.where(stages.levels, 1.0, _COARSE_UNIT)[:, None, None]

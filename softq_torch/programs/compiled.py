@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor, nn
 
+from softq_torch.programs import rewrites
 from softq_torch.programs.cache import cache_folder, cached
 from softq_torch.programs.tape import Tape
 from softq_torch.support import hardware
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 _OPTIONS = {
     "aot_inductor.precompile_headers": False,  # they pay only over many builds
     "compile_threads": 1,
+    "cpp.enable_floating_point_contract_flag": "fast",
+    "pattern_matcher": False,  # it would undo the rewrites
 }
 
 
@@ -58,10 +61,12 @@ def why_not_for_cpu() -> str | None:
 def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
     if obstacle := why_not_for_cpu():
         raise RuntimeError(obstacle)
-    module = _OfWholeStorages(tape)
+    module = _OfWholeStorages(tape, rewrites.FOR_A_CPU)
     machine = platform.platform(), hardware.cpu_features(), torch.get_num_threads()
     versions = torch.__version__, torch.version.git_version, _version_of(find_compiler() or "g++")
-    description = repr([tape.source, module.layout(), _OPTIONS, machine, versions])
+    description = repr(
+        [tape.source, module.layout(), _OPTIONS, rewrites.VERSION, machine, versions]
+    )
     with cached(description, partial(_build, module, name)) as path:
         # aoti_load_package would import the compiler, for seconds, and is slow to call.
         loader = torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1)
@@ -71,7 +76,7 @@ def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
 def compile_in_process(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
     """For a GPU, where a package would need the CUDA toolkit. Inductor keeps its own files."""
     log.info(f"Compiling {name}, which may take a minute.")
-    module = _OfWholeStorages(tape)
+    module = _OfWholeStorages(tape, {})
     folder = os.environ.get("TORCHINDUCTOR_CACHE_DIR", "")
     with suppress(OSError):
         if not folder or "torchinductor_" in folder:  # PyTorch sets its default when it is imported
@@ -98,9 +103,9 @@ def compile_in_process(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
 class _OfWholeStorages(nn.Module):
     """A compiler takes its inputs to be separate, and the weights are views of one vector."""
 
-    def __init__(self, tape: Tape) -> None:
+    def __init__(self, tape: Tape, stand_ins: Mapping[str, Any]) -> None:
         super().__init__()
-        self._play = tape.function(traceable=True)
+        self._play = tape.traceable(stand_ins)
         self.storages: list[Tensor] = []
         self._views: list[Any] = []
         places: dict[int, int] = {}

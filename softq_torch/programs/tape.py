@@ -4,7 +4,7 @@ Played back, they give the same bits with no modules and no autograd in between.
 the same, but takes seconds, which is as long as a small task takes to solve.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -50,9 +50,13 @@ class Tape:
         body = "".join(f"    {line}\n" for line in _live(recorder.lines, results))
         self.source = f"def play({parameters}):\n{body}    return [{', '.join(results)}]\n"
 
-    def function(self, traceable: bool = False) -> Callable[..., list[Tensor]]:
-        """Return a function of ``state``. Unless ``traceable``, it skips a layer of Python."""
-        namespace = {k: v if traceable else _quickest(v) for k, v in self._symbols.items()}
+    def function(self) -> Callable[..., list[Tensor]]:
+        """Return a function of ``state``, which skips a layer of Python."""
+        return self.traceable({name: _quickest(each) for name, each in self._symbols.items()})
+
+    def traceable(self, stand_ins: Mapping[str, Any]) -> Callable[..., list[Tensor]]:
+        """Return it with the recorded operators, but for those that have a stand-in."""
+        namespace = {**self._symbols, **stand_ins}
         namespace |= {"torch": torch, "device": torch.device, "inf": torch.inf, "nan": torch.nan}
         exec(self.source, namespace)
         return namespace["play"]

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from softq_torch.agent.output_map import ADVANTAGES, BEND, VALUES
@@ -75,6 +76,7 @@ class ValueScales:
                 self._map.set(self._wanted_gains(), self._wanted_steepness())
             self._set_tau()
 
+    @torch.inference_mode()
     def follow(self, q: Tensor, log_prior: Tensor | None, error: float, progress: float) -> None:
         """Take in the agent's Q in some recent states. The scales slow down as learning does."""
         sizes, agent, pace = self.sizes, self._agent, 1 - progress
@@ -128,9 +130,7 @@ class ValueScales:
         self._set_constant(self.constant + share * (sample.mean - self.constant))
 
     def _move_map(self, median: float, pace: float) -> None:
-        gains, steepness = (
-            x.flatten().cpu().numpy() for x in (self._map.gains, self._map.steepness)
-        )
+        gains, steepness = (x.cpu().numpy().ravel() for x in (self._map.gains, self._map.steepness))
         gains = np.clip(self._wanted_gains(), 0.9 * gains, 1.1 * gains)
         steps = _RATE * (np.array(self._wanted_steepness()) - steepness)
         steepness = steepness + pace * steps.clip(-2 * _LARGEST_STEP, 2 * _LARGEST_STEP)
