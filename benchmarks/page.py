@@ -5,28 +5,25 @@ python -m benchmarks.page
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from statistics import geometric_mean, mean, median
 
 from benchmarks.learning import records
-from benchmarks.learning.battery_tables import battery, exploration
+from benchmarks.learning.battery_tables import applied, battery
 from benchmarks.learning.problem_tables import games, intervals, offline, ranks, things
 from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
     ABLATION_STEPS,
     ABLATIONS,
     MINATAR_DQN_10M,
-    MOBILE,
-    REWARD_SCALES,
+    PENDULUM,
     STRETCH_STEPS,
     THRESHOLDS,
-    TRACE_TARGETS,
-    TRACES,
-    Task,
+    TIMED,
     solving_evaluation,
 )
-from benchmarks.release import RELEASE
 from softq_torch.reporting.plots import add_legend, draw_curves, new_figure, save_png
 from softq_torch.reporting.statistics import MEDIAN
 
@@ -50,42 +47,16 @@ def cost(run: Record) -> tuple[float, float, bool]:
     return run["train_seconds"], run["steps"], False
 
 
-def reward_scale() -> Rows:
-    names = (f"×{scale}" for scale in REWARD_SCALES)
-    return _reliability(
-        {f"CartPole-v1, rewards {n}": records.read("reward_scale", name=n) for n in names}
-    )
-
-
-def paper() -> Rows:
-    yield "task", "`experiment=paper`", "the default, on the same seeds"
-    for env_id in THRESHOLDS:
-        scores = finals(records.read("paper", env_id=env_id))
-        default = finals(records.read("battery", name=RELEASE, task=env_id.partition("-")[0]))[
-            : len(scores)
-        ]
-        yield env_id, listed(scores), listed(default)
-
-
-def _reliability(tasks: Mapping[str, Sequence[Record]]) -> Rows:
-    yield "task", "threshold", "solved and still there", "solved at step", "final return"
-    for name, runs in tasks.items():
-        threshold, costs = THRESHOLDS[runs[0]["env_id"]], list(map(cost, runs))
-        held = sum(
-            c[2] and final >= threshold for c, final in zip(costs, finals(runs), strict=True)
-        )
-        steps = ", ".join(
-            f"{steps // 1000:.0f}k" if solved else "never" for _, steps, solved in costs
-        )
-        yield name, f"{threshold:.0f}", f"{held} of {len(runs)}", steps, listed(finals(runs))
-
-
 def time_to_solve() -> Rows:
-    return _times(TRAINERS, list(THRESHOLDS))
+    return _times(TRAINERS, TIMED)
 
 
 def warm() -> Rows:
-    return _times(["warm", "rejax PQN"], list(THRESHOLDS)[:3])
+    return _times(["warm", "rejax PQN"], TIMED)
+
+
+def pendulum() -> Rows:
+    return islice(_times(["warm", "RLtools SAC"], [PENDULUM]), 2)
 
 
 def _times(names: Sequence[str], env_ids: Sequence[str]) -> Rows:
@@ -111,7 +82,7 @@ def ablation() -> Rows:
         scores = (
             finals(records.read("ablation", name=row, env_id=env_id)) for env_id in ABLATION_STEPS
         )
-        yield f"`{row}`", *(f"**{mean(seeds):.0f}** ({listed(seeds)})" for seeds in scores)
+        yield f"`{row}`", *map(listed, scores)
 
 
 def minatar() -> Rows:
@@ -124,27 +95,11 @@ def minatar() -> Rows:
     yield "index", "", "", "", f"**{mean(ratios):.2f}**"
 
 
-def minatar_targets() -> Rows:
-    yield "target", *(env_id.removeprefix("MinAtar/") for env_id in MINATAR_DQN_10M), "index"
-    for target in TRACE_TARGETS:
-        games = [
-            finals(records.read("minatar_targets", name=target, env_id=e)) for e in MINATAR_DQN_10M
-        ]
-        index = mean(mean(x) / dqn for x, dqn in zip(games, MINATAR_DQN_10M.values(), strict=True))
-        yield f"`{target}`", *(listed(scores, 1) for scores in games), f"**{index:.2f}**"
-
-
 def turns() -> Rows:
-    yield "run", "CPU µs a step", "the baseline's", "speed against it"
+    yield "task", "run", "CPU µs a step", "times the first"
     for case, runs in _speed("turns").items():
-        released = runs.pop(next(iter(runs)))["microseconds"]
         for name, run in runs.items():
-            yield (
-                f"{case}, {name}",
-                f"{run['microseconds']:.0f}",
-                f"{released:.0f}",
-                f"**{run['ratio']:.2f}×**",
-            )
+            yield case, name, f"{run['microseconds']:.0f}", f"{run['ratio']:.2f}"
 
 
 def limit() -> Rows:
@@ -158,42 +113,6 @@ def pong() -> Rows:
     [run] = records.read("pong")
     yield "steps", *(f"{entry['step'] // 1000:,}k" for entry in run["evals"])
     yield "return", *(f"{entry['mean']:.1f}" for entry in run["evals"])
-
-
-def _scores(suite: str, name: str, task: Task) -> list[float]:
-    runs = records.read(suite, name=name, env_id=task.env_id)
-    return list(map(records.score, runs))
-
-
-def traces() -> Rows:
-    yield "task", "steps", *(f"`{target}`" for target in TRACE_TARGETS)
-    for label, task in TRACES.items():
-        cells = (listed(_scores("traces", target, task), 2) for target in TRACE_TARGETS)
-        yield label, f"{task.steps // 1000}k", *cells
-
-
-def memory_time() -> Rows:
-    return _race("memory", {"timed": "`experiment=memory`", "RecurrentPPO": "RecurrentPPO"})
-
-
-def hopper_time() -> Rows:
-    return _race("control", {"timed": "softq_torch", "SAC": "SAC"})
-
-
-def mobile() -> Rows:
-    yield "trainer", "each seed"
-    for name, label in ("default", "softq_torch"), ("PPO", "untuned PPO"):
-        yield label, listed(_scores("control", name, MOBILE), 1)
-
-
-def _race(suite: str, labels: Mapping[str, str]) -> Rows:
-    yield "trainer", "CPU seconds", "steps", "solved", "last return"
-    for name, label in labels.items():
-        runs = records.read(suite, name=name)
-        seconds, steps, solved = zip(*map(cost, runs), strict=True)
-        thousands = ", ".join(f"{count // 1000:.0f}k" for count in steps)
-        last = listed(finals(runs), 2 * (max(finals(runs)) < 20))
-        yield label, listed(seconds, 1), thousands, f"{sum(solved)} of {len(solved)}", last
 
 
 def _speed(name: str) -> Record:
@@ -210,8 +129,8 @@ def markdown(rows: Rows) -> str:
 
 
 def draw_time_to_solve() -> None:
-    figure, panels = new_figure(2, 2, panel_inches=(4.4, 2.7))
-    for axes, (env_id, threshold) in zip(panels, THRESHOLDS.items(), strict=True):
+    figure, panels = new_figure(1, 3, panel_inches=(3.3, 2.7))
+    for axes, env_id in zip(panels, TIMED, strict=True):
         groups = {
             name: [
                 _curve(run, "train_seconds")
@@ -222,7 +141,7 @@ def draw_time_to_solve() -> None:
         groups = {name: curves for name, curves in groups.items() if curves}
         labels = {"title": env_id, "x_label": "Seconds of training", "y_label": "Greedy return"}
         draw_curves(axes, groups, log_x=True, log_y=False, trim=MEDIAN, **labels)
-        axes.axhline(threshold, color="grey", linewidth=0.8, linestyle="--", gid="solved")
+        axes.axhline(THRESHOLDS[env_id], color="grey", linewidth=0.8, linestyle="--", gid="solved")
         axes.plot([], [], color="grey", linestyle=":", gid="a seed has stopped")
         axes.set_ylim(bottom=max(axes.get_ylim()[0], -520))
     add_legend(figure)
@@ -250,29 +169,8 @@ def _curve(run: Record, x: str) -> tuple[list[float], list[float]]:
 if __name__ == "__main__":
     page = DOCS / "benchmarks.md"
     text = page.read_text("utf-8")
-    for table in (
-        battery,
-        exploration,
-        things,
-        offline,
-        intervals,
-        ranks,
-        games,
-        time_to_solve,
-        ablation,
-        paper,
-        minatar,
-        minatar_targets,
-        reward_scale,
-        warm,
-        turns,
-        limit,
-        pong,
-        traces,
-        memory_time,
-        hopper_time,
-        mobile,
-    ):
+    tables = applied, battery, things, offline, intervals, ranks, games, time_to_solve, warm
+    for table in *tables, pendulum, ablation, minatar, pong, turns, limit:
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)
     page.write_text(text, "utf-8")

@@ -18,7 +18,7 @@ from benchmarks.learning import applied_envs as applied
 from benchmarks.learning import job_shop as shop
 from benchmarks.learning import records
 
-NOW, RULE = "now", "rule"
+NOW, RULE, PPO = "now", "rule", "PPO"
 FIRST_TUNING_SEED = 100
 
 
@@ -148,6 +148,15 @@ def run(label: str, seed: int, released: bool, more: Sequence[str]) -> None:
     )
 
 
+def run_ppo(label: str, seed: int) -> None:
+    task = TASKS[label]
+    if not records.read("battery", name=PPO, task=label, seed=seed):
+        arguments = task.env_id, *map(str, (task.steps, task.episodes, seed))
+        result = release.result_of("benchmarks.learning.untuned_ppo", *arguments)
+        records.append("battery", PPO, result, task=label)
+    print(f"{label}, {PPO}: {scores(PPO, label)}; the steps are {task.steps}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -156,13 +165,17 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="tune on 100 and up")
     parser.add_argument("--only", default="", help="a pattern to find in 'KIND TASK'")
     parser.add_argument("--released", action="store_true", help=f"run commit {release.RELEASE}")
+    parser.add_argument("--ppo", action="store_true", help="run untuned PPO")
     parser.add_argument("--with", dest="more", nargs="+", default=[], help="overrides to ablate")
     chosen = parser.parse_args()
     for seed, (label, task) in product(chosen.seeds, TASKS.items()):
         if re.search(chosen.only, f"{task.kind} {label}") and (
             task.screens or chosen.tier == "full"
         ):
-            run(label, seed, chosen.released, chosen.more)
+            if chosen.ppo:
+                run_ppo(label, seed)
+            else:
+                run(label, seed, chosen.released, chosen.more)
 
 
 if __name__ == "__main__":

@@ -2,55 +2,29 @@
 
 from collections.abc import Iterator, Sequence
 
-from benchmarks.learning import records
-from benchmarks.learning.battery import NOW, RULE, TASKS, scores
-from benchmarks.release import RELEASE
+from benchmarks.learning.battery import NOW, PPO, RULE, TASKS, scores
 
-_PEERS = {"sparse": ("PPO", "PPO"), "memory": ("stack", "stacked frames")}
+Rows = Iterator[Sequence[str]]
 
 
-def battery() -> Iterator[Sequence[str]]:
-    yield "kind", "task", "steps", "target", "beside it", RELEASE, "now", "reached"
+def applied() -> Rows:
+    yield "task", "steps", "the rule", "PPO", "softq_torch"
     for label, task in TASKS.items():
-        now, target = scores(NOW, label), task.target
-        reached = f"{sum(s >= target for s in now)} of {len(now)}" if now and target else ""
-        yield (
-            task.kind,
-            label + " †" * task.held_out,
-            f"{task.steps // 1000:,}k",
-            f"{target:g}" if target else "",
-            _beside(label),
-            _cell(scores(RELEASE, label)),
-            _cell(now),
-            reached,
-        )
+        if task.rule and scores(NOW, label):
+            yield *_named(label), *(_cell(scores(name, label)) for name in (RULE, PPO, NOW))
 
 
-def exploration() -> Iterator[Sequence[str]]:
-    """Each run with overrides, beside the same product without them, on the same seeds."""
-    yield "product", "change", "task", "with the change", "without it"
-    runs = records.read("battery")
-    for name, label in sorted({(run["name"], run["task"]) for run in runs if "=" in run["name"]}):
-        product = RELEASE if name.startswith(RELEASE) else NOW
-        changed = records.read("battery", name=name, task=label)
-        plain = [
-            run
-            for other in changed
-            for run in records.read("battery", name=product, task=label, seed=other["seed"])
-        ]
-        cells = (_cell(list(map(records.score, group))) for group in (changed, plain))
-        yield product, f"`{name.removeprefix(RELEASE).strip()}`", label, *cells
+def battery() -> Rows:
+    yield "task", "steps", "target", "each seed"
+    for label, task in TASKS.items():
+        if not task.rule and (now := scores(NOW, label)):
+            yield *_named(label), f"{task.target:,g}" if task.target else "", _cell(now)
 
 
-def _beside(label: str) -> str:
-    task = TASKS[label]
-    if rule := scores(RULE, label):
-        return f"the rule: {_cell(rule)}"
-    name, words = _PEERS.get(task.kind, ("", ""))
-    runs = records.read(task.kind, name=name, env_id=task.env_id) if name else []
-    return f"{words}: {_cell(list(map(records.score, runs)))}" if runs else ""
+def _named(label: str) -> tuple[str, str]:
+    return label + " †" * TASKS[label].held_out, f"{TASKS[label].steps // 1000:,}k"
 
 
 def _cell(values: Sequence[float]) -> str:
     digits = (2 if abs(value) < 10 else 1 if abs(value) < 50 else 0 for value in values)
-    return ", ".join(f"{v + 0:.{d}f}" for v, d in zip(values, digits, strict=True)) or "not run"
+    return "; ".join(f"{v + 0:,.{d}f}" for v, d in zip(values, digits, strict=True)) or "not run"

@@ -13,8 +13,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 import yaml
-from sb3_contrib import RecurrentPPO
-from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
@@ -24,7 +23,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from benchmarks.learning.tasks import EVAL_EPISODES, EVAL_EVERY_STEPS, solving_evaluation
 
 SETTINGS = yaml.safe_load(Path(__file__).with_name("peers.yaml").read_text())
-PEERS: dict[str, Any] = {"dqn": DQN, "ppo": PPO, "sac": SAC, "recurrent_ppo": RecurrentPPO}
+PEERS: dict[str, Any] = {"dqn": DQN, "ppo": PPO}
 
 
 class TimedEvaluation(BaseCallback):
@@ -60,10 +59,9 @@ class TimedEvaluation(BaseCallback):
         observations, _ = self.envs.reset()
         returns = np.zeros(EVAL_EPISODES)
         running = np.ones(EVAL_EPISODES, dtype=bool)
-        state = None
         while running.any():
             seen = normalizer.normalize_obs(observations) if normalizer else observations
-            actions, state = self.model.predict(seen, state, deterministic=True)
+            actions, _ = self.model.predict(seen, deterministic=True)
             observations, rewards, terminated, truncated, _ = self.envs.step(actions)
             returns += rewards * running
             running &= ~(terminated | truncated)
@@ -79,8 +77,7 @@ def build(algorithm: str, env_id: str, seed: int) -> tuple[BaseAlgorithm, int]:
         envs = VecNormalize(envs, gamma=settings["gamma"])
     for key in settings.pop("linear_decay", []):
         settings[key] = LinearSchedule(settings[key], 0.0, 1.0)
-    policy = settings.pop("policy", "MlpPolicy")
-    return PEERS[algorithm](policy, envs, seed=seed, device="cpu", **settings), total_steps
+    return PEERS[algorithm]("MlpPolicy", envs, seed=seed, device="cpu", **settings), total_steps
 
 
 def run(algorithm: str, env_id: str, seed: int, stop_when_solved: bool) -> dict[str, Any]:

@@ -8,7 +8,6 @@ import json
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +17,6 @@ import softq_torch
 from benchmarks.learning.tasks import EVAL_EVERY_STEPS, solving_evaluation
 from softq_torch.config.job import compose_job
 from softq_torch.envs.recipe import EnvRecipe
-from softq_torch.launch.build import build_parts
-from softq_torch.learners.base import Learner
-from softq_torch.support.components import construct
 from softq_torch.tabular import FiniteMDP, evaluate_policy, soft_value_iteration
 
 RESULTS = Path(__file__).parent / "results"
@@ -43,11 +39,6 @@ def cartpole(seeds: Sequence[int]) -> Iterator[Row]:
         yield row | {"solved": solving_evaluation("CartPole-v1", evals)}
 
 
-def minatar(seeds: Sequence[int]) -> Iterator[Row]:
-    for seed in seeds:
-        yield _train(f"experiment=online_minatar seed={seed}")[1]
-
-
 def tables(seeds: Sequence[int]) -> Iterator[Row]:
     """Score each table's greedy policy exactly: its discounted return, beside the best one."""
     gamma = compose_job(["network=table"]).config().gamma
@@ -64,37 +55,6 @@ def tables(seeds: Sequence[int]) -> Iterator[Row]:
             yield row | {"gamma": gamma, "value": round(value, 4), "best_value": round(best, 4)}
 
 
-def speed(seeds: Sequence[int]) -> Iterator[Row]:
-    """Time the table and the default network in turns, each as it comes and with equal envs."""
-    cases = [f"env.id={env_id}" for env_id in TOY_TEXT]
-    for case in *cases, *(f"{cases[0]} env.num_envs={count}" for count in (1, 16, 64)):
-        with ExitStack() as resources:
-            names = "table", "auto"
-            learners = [_learner(f"{case} network={n} seed={seeds[0]}", resources) for n in names]
-            turns = [[_timed(learner, 0.25) for learner in learners] for _ in range(5)][1:]
-        steps, seconds = torch.tensor(turns).sum(0).T
-        table, neural = (steps / seconds).round().tolist()
-        yield {
-            "overrides": case,
-            "table": table,
-            "neural": neural,
-            "ratio": round(table / neural, 1),
-        }
-
-
-def _timed(learner: Learner, seconds: float) -> tuple[int, float]:
-    steps, start = learner.steps, time.process_time()
-    while time.process_time() - start < seconds:
-        learner.advance()
-    return learner.steps - steps, time.process_time() - start
-
-
-def _learner(overrides: str, resources: ExitStack) -> Learner:
-    config = compose_job(["learner=online", *overrides.split()]).config()
-    parts = build_parts(config, EnvRecipe(**config.env.model_dump()), resources)
-    return construct(config.learner, Learner, "learner", parts=parts)
-
-
 def _train(
     overrides: str, callback: Callable[[dict[str, float]], bool] | None = None
 ) -> tuple[softq_torch.Policy, Row]:
@@ -109,7 +69,7 @@ def _train(
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (cartpole, minatar, tables, speed)}
+    parts = {part.__name__: part for part in (cartpole, tables)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2, 3, 4])

@@ -1,4 +1,4 @@
-"""Steps a second, against a baseline's. Whole runs take turns, a second or so at a time.
+"""The time of a step, against another run's. Whole runs take turns, a second or so at a time.
 
 python -m benchmarks.speed.turns
 """
@@ -18,14 +18,12 @@ from benchmarks import release
 
 TURNS = 15
 CHEETAH = "env.id=HalfCheetah-v5 eval.episodes=0"
-MINATAR = "experiment=minatar precision=fp32"
 # The steps of a turn, and the overrides of each run. The first is the baseline.
 CASES = {
-    "default": (
-        8000,
+    "CartPole": (
+        4000,
         {
-            "release": "",
-            "no compiler": "compile=false",
+            "the default": "",
             "compiled": "compile=true",
             "compiled, with EnvPool": "compile=true env.vectorization=envpool",
             "`experiment=sparse`": "experiment=sparse",
@@ -42,10 +40,6 @@ CASES = {
             "factored": f"{CHEETAH} network.actions=factored compile=true",
             "staged": f"{CHEETAH} compile=true",
         },
-    ),
-    "minatar": (
-        3000,
-        {"release": f"{MINATAR} log.every_steps=3000", "now": f"{MINATAR} log.every_steps=3000"},
     ),
 }
 
@@ -79,7 +73,6 @@ def compare(steps: int, runs: dict[str, str]) -> dict[str, dict[str, float]]:
             __spec__.name,
             str(steps),
             *overrides.split(),
-            released=name == "release",
             stdin=subprocess.PIPE,
         )
         for name, overrides in runs.items()
@@ -100,7 +93,7 @@ def compare(steps: int, runs: dict[str, str]) -> dict[str, dict[str, float]]:
         name: {
             "microseconds": round(statistics.median(own), 1),
             "ratio": round(
-                statistics.median(a / b for a, b in zip(paces[next(iter(runs))], own, strict=True)),
+                statistics.median(b / a for a, b in zip(paces[next(iter(runs))], own, strict=True)),
                 2,
             ),
         }
