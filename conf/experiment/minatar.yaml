@@ -1,7 +1,7 @@
 # @package _global_
 # One setting for the five MinAtar games.
 defaults:
-  - override /target: retrace  # a little ahead of the paper's trace: see docs/benchmarks.md
+  - override /target: retrace  # level with the paper's trace, or a little ahead
 total_steps: 1_000_000
 gamma: 0.99
 precision: auto

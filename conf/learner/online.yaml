@@ -1,5 +1,5 @@
 # @package _global_
-# Learn at every step from eligibility traces, with no replay and no target network.
+# Learn at every step from eligibility traces, with no replay. Its rate is a table's first, or a neural network's largest.
 learner:
   _target_: softq_torch.learners.OnlineLearner
   lr: 1.0  # The step size: a table's first, shared among the tilings, or a neural network's largest.

@@ -33,17 +33,19 @@ _WORDS = {"string": "text", "array": "list", "object": "mapping"}
 def reference() -> str:
     types = schema_types() | {f"network.{k}": v for k, v in get_type_hints(AgentSettings).items()}
     types["resume"] = str | None
-    parts = [_INTRODUCTION, "## Root keys\n", _table(CONF_DIR / "config.yaml", "", types)]
+    known: set[str] = set()
+    parts = [_INTRODUCTION, "## Root keys\n", _table(CONF_DIR / "config.yaml", "", types, known)]
     defaults = yaml.safe_load((CONF_DIR / "config.yaml").read_text("utf-8"))["defaults"]
     for group in GROUPS:
         parts.append(f"## {group}\n")
-        for path in sorted((CONF_DIR / group).iterdir()):
+        paths = (CONF_DIR / group).iterdir()
+        for path in sorted(paths, key=lambda path: ({group: path.stem} not in defaults, path)):
             content = yaml.safe_load(path.read_text("utf-8"))
             component = locate(content.get(group, content)["_target_"], group)
             own = {f"{group}.{k}": v for k, v in parameter_types(group, component).items()}
             default = " (default)" if {group: path.stem} in defaults else ""
             parts.append(f"**`{group}={path.stem}`**{default}. {_summary(path)}\n")
-            parts.append(_table(path, "" if group in content else f"{group}.", types | own))
+            parts.append(_table(path, "" if group in content else f"{group}.", types | own, known))
     presets = sorted((CONF_DIR / "experiment").iterdir())
     parts += [
         "## experiment\n",
@@ -57,12 +59,18 @@ def _summary(path: Path) -> str:
     return " ".join(comments)
 
 
-def _table(path: Path, prefix: str, types: Mapping[str, Any]) -> str:
-    rows = [
-        f"| `{key}` | `{value}` | {_type_of(types[key])} | {meaning} |\n"
-        for key, value, meaning in _entries(path, prefix)
-    ]
-    return "| key | default | type | meaning |\n|---|---|---|---|\n" + "".join(rows) if rows else ""
+def _table(path: Path, prefix: str, types: Mapping[str, Any], known: set[str]) -> str:
+    """A key is explained once, and is then ``known``. Later options give only its default."""
+    rows, repeated = [], []
+    for key, value, meaning in _entries(path, prefix):
+        if key in known:
+            repeated.append(f"`{key}={value}`")
+        else:
+            rows.append(f"| `{key}` | `{value}` | {_type_of(types[key])} | {meaning} |\n")
+        known.add(key)
+    defaults = f"It has {', '.join(repeated)}.\n"
+    table = "| key | default | type | meaning |\n|---|---|---|---|\n" + "".join(rows)
+    return "\n".join([defaults] * bool(repeated) + [table] * bool(rows))
 
 
 def _entries(path: Path, prefix: str) -> Iterator[tuple[str, str, str]]:
