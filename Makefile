@@ -13,8 +13,9 @@ QUICK_TESTS := $(addprefix tests/,losses replay spaces support tabular/test_solv
 train: .venv/.core
 	$(BIN)/python -m softq_torch.train $(ARGS)
 
+# One worker more than two cores, since many tests wait for subprocesses.
 test: .venv/.extras
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 quick: .venv/.extras
 	$(BIN)/ruff check .

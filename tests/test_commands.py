@@ -23,6 +23,16 @@ def complaints(stderr):
     return [line for line in stderr.splitlines() if "of random actions" not in line]
 
 
+def test_a_plain_run_never_imports_the_compiler_which_takes_seconds(tmp_path):
+    script = (
+        "import softq_torch, sys\n"
+        "for env in 'CartPole-v1', 'Pendulum-v1':\n"
+        f"    softq_torch.fit(env, {brief()}, quiet=True)\n"
+        "sys.exit('torch._dynamo' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 0
+
+
 def test_train_evaluate_and_export_in_a_folder_with_an_awkward_name(tmp_path):
     folder = tmp_path / "my rün's lr=1 (2)"
     trained = run("train", *brief(SHALLOW, f"hydra.run.dir={folder}"), cwd=tmp_path)

@@ -34,13 +34,13 @@ def _layer_norm(
     values: Tensor, shape: Sequence[int], gain: Tensor | None, shift: Tensor | None, epsilon: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """In two passes. Inductor's one pass, Welford's, is slow on short rows."""
-    axes = list(range(-len(shape), 0))
+    values, axes = values.contiguous(), list(range(-len(shape), 0))
     mean = values.mean(axes, keepdim=True, dtype=torch.promote_types(values.dtype, torch.float32))
     scale = ((values - mean).square().mean(axes, keepdim=True) + epsilon).rsqrt()
     normal = (values - mean) * scale
     normal = normal if gain is None else normal * gain
     normal = normal if shift is None else normal + shift
-    return normal.to(values.dtype).contiguous(), mean, scale
+    return normal.to(values.dtype), mean, scale
 
 
 FOR_A_CPU: dict[str, Callable[..., Any]] = {
