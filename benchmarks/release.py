@@ -45,6 +45,7 @@ def result_of(module: str, *arguments: str, released: bool = False) -> dict[str,
     process = start(module, *arguments, released=released)
     lines = process.communicate()[0].splitlines()
     # After Ctrl-C ``fit`` returns as usual, and half a run would be stored as a whole one.
-    if process.returncode or (result := json.loads(lines[-1])).get("status") == "interrupted":
+    result = {} if process.returncode else json.loads(lines[-1])
+    if not result or (result.get("status") == "interrupted" and not result["stopped_by_callback"]):
         raise SystemExit(f"{module} {' '.join(arguments)} did not finish, and is not stored.")
     return result
