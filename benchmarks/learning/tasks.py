@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-import gymnasium as gym
-
 EVAL_EVERY_STEPS = 5_000
 EVAL_EPISODES = 20
 STRETCH_STEPS = 100_000
@@ -38,14 +36,6 @@ MINATAR_DQN_10M = {
 }
 
 Evaluation = Mapping[str, float]
-
-
-class HeavierLink(gym.Wrapper):
-    """Acrobot with an outer link of twice the mass."""
-
-    def __init__(self, env: gym.Env) -> None:
-        super().__init__(env)
-        self.set_wrapper_attr("LINK_MASS_2", 2.0)
 
 
 def solving_evaluation(env_id: str, evals: Sequence[Evaluation]) -> Evaluation | None:

@@ -1,4 +1,19 @@
-"""Tables and tile coding: a few active weights, and traces that hold only what was visited."""
+"""Tables and tile coding: a few active weights, and traces that hold only what was visited.
+
+Dutch traces equal the online forward view. After step h, that view starts from the episode's first
+weights, and redoes every update with the returns G(t,h) that are truncated at h. With g = α·φ:
+
+    u ← A(t)·u + g(t)·G(t,h)     for t = 0 … h,  with A(t) = I − g(t)·φ(t)ᵀ
+
+If each state's V, B and c are computed once, on arrival, step h changes every earlier return by a
+multiple of one number:
+
+    G(t,h) − G(t,h−1) = γc(t+1)···γc(h) · (y(h) − B(h))
+
+The passes are linear in the returns. Before its last update, pass h therefore differs from the one
+before by γc(h)·(y(h) − B(h))·e(h−1), where e(h) = Σt γc(t+1)···γc(h) · A(h)···A(t+1)·g(t).
+Applying the last update gives the rule in docs/online.md.
+"""
 
 from collections.abc import Sequence
 from typing import Any
