@@ -15,8 +15,6 @@ from benchmarks.learning.battery_tables import applied, battery
 from benchmarks.learning.problem_tables import games, intervals, offline, ranks, things
 from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
-    ABLATION_STEPS,
-    ABLATIONS,
     MINATAR_DQN_10M,
     PENDULUM,
     STRETCH_STEPS,
@@ -74,15 +72,6 @@ def _times(names: Sequence[str], env_ids: Sequence[str]) -> Rows:
     first, *others = medians.values()
     ratios = (geometric_mean(own[task] / first[task] for task in own) for own in others)
     yield "times the first, as a geometric mean", "", *(f"**{ratio:.2f}**" for ratio in ratios)
-
-
-def ablation() -> Rows:
-    yield "override", *ABLATION_STEPS
-    for row in ABLATIONS:
-        scores = (
-            finals(records.read("ablation", name=row, env_id=env_id)) for env_id in ABLATION_STEPS
-        )
-        yield f"`{row}`", *map(listed, scores)
 
 
 def minatar() -> Rows:
@@ -170,7 +159,7 @@ if __name__ == "__main__":
     page = DOCS / "benchmarks.md"
     text = page.read_text("utf-8")
     tables = applied, battery, things, offline, intervals, ranks, games, time_to_solve, warm
-    for table in *tables, pendulum, ablation, minatar, pong, turns, limit:
+    for table in *tables, pendulum, minatar, pong, turns, limit:
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)
     page.write_text(text, "utf-8")

@@ -22,8 +22,6 @@ import softq_torch
 from benchmarks import release
 from benchmarks.learning import records
 from benchmarks.learning.tasks import (
-    ABLATION_STEPS,
-    ABLATIONS,
     MINATAR_DQN_10M,
     PENDULUM,
     PRESETS,
@@ -111,12 +109,6 @@ def time_to_solve() -> Iterator[Run]:
         yield Run("RLtools SAC", PENDULUM, seed, partial(own_script, "rltools_peer"))
 
 
-def ablation() -> Iterator[Run]:
-    for seed, env_id, row in product(THREE_SEEDS, ABLATION_STEPS, ABLATIONS):
-        overrides = [row, f"total_steps={ABLATION_STEPS[env_id]}"]
-        yield Run(row, env_id, seed, partial(train, overrides))
-
-
 def minatar() -> Iterator[Run]:
     overrides = ["experiment=minatar", "eval.episodes=100"]
     for seed, env_id in product((1, 2), MINATAR_DQN_10M):
@@ -131,7 +123,7 @@ def pong() -> Iterator[Run]:
     yield Run("softq_torch", "ALE/Pong-v5", 1, start)
 
 
-SUITES = {suite.__name__: suite for suite in (time_to_solve, ablation, minatar, pong)}
+SUITES = {suite.__name__: suite for suite in (time_to_solve, minatar, pong)}
 
 
 def main() -> None:

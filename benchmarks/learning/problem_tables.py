@@ -67,7 +67,7 @@ def intervals() -> Rows:
             f"{width:,.{2 * (width < 100)}f}",
             f"{error:.3g}",
             *(
-                "".join(f"{abs(row[key] - row['truth']):.3g}" for row in rows if "d3rlpy" in row)
+                "".join(f"{abs(row[key] - row['truth']):,.0f}" for row in rows if "d3rlpy" in row)
                 for key in ("mean", "d3rlpy")
             ),
         )

@@ -15,17 +15,6 @@ THRESHOLDS = {
 PRESETS = dict(zip(THRESHOLDS, ["cartpole", "acrobot", "mountaincar", "lunarlander"], strict=True))
 PENDULUM = "Pendulum-v1"
 TIMED = "CartPole-v1", "Acrobot-v1", "MountainCar-v0"  # which rejax has in JAX
-ABLATION_STEPS = {"CartPole-v1": 3e4, "Acrobot-v1": 3e4, "MountainCar-v0": 7e4}
-ABLATIONS = (
-    "target=soft_q_lambda",
-    "target=one_step",
-    "target=lambda_return",
-    "target=retrace",
-    "learner.target_network=hard",
-    "behavior=boltzmann",
-    "learner.optimizer=adam",
-    "experiment=paper",
-)
 # DQN's mean score after 10M steps, from the logs of Daley et al. 2025 (brett-daley/reg-duel-q).
 MINATAR_DQN_10M = {
     "MinAtar/Asterix-v1": 37.0,
