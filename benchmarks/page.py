@@ -75,13 +75,13 @@ def _times(names: Sequence[str], env_ids: Sequence[str]) -> Rows:
 
 
 def minatar() -> Rows:
-    yield "game", "each seed", "mean", "DQN at 10M", "ratio"
+    yield "game", "each seed", "DQN at 10M", "ratio"
     ratios = []
     for env_id, reference in MINATAR_DQN_10M.items():
         scores = finals(records.read("minatar", env_id=env_id))
         ratios.append(mean(scores) / reference)
-        yield env_id, listed(scores, 1), f"{mean(scores):.1f}", str(reference), f"{ratios[-1]:.2f}"
-    yield "index", "", "", "", f"**{mean(ratios):.2f}**"
+        yield env_id, listed(scores, 1), str(reference), f"{ratios[-1]:.2f}"
+    yield "index", "", "", f"**{mean(ratios):.2f}**"
 
 
 def turns() -> Rows:

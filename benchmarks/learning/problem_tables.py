@@ -74,12 +74,12 @@ def intervals() -> Rows:
 
 
 def ranks() -> Rows:
-    yield "task", "checkpoints of", "their true returns", "rank correlation"
+    yield "task", "run", "their true returns", "rank correlation"
     for (task, run), rows in _grouped("worth_ranks", "task", "run").items():
         truths = rows[0]["truths"]
         yield (
             task,
-            f"an {run} run",
+            run,
             f"{min(truths):.4g} to {max(truths):.4g}",
             _each(rows, "correlation"),
         )
