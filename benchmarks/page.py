@@ -5,14 +5,14 @@ python -m benchmarks.page
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from statistics import geometric_mean, mean, median
 
 from benchmarks.learning import records
 from benchmarks.learning.battery_tables import applied, battery
-from benchmarks.learning.problem_tables import games, intervals, offline, ranks, things
+from benchmarks.learning.problem_tables import Rows, games, intervals, offline, ranks, things
 from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
     MINATAR_DQN_10M,
@@ -27,7 +27,6 @@ from softq_torch.reporting.statistics import MEDIAN
 
 DOCS = Path(__file__).parents[1] / "docs"
 TRAINERS = "softq_torch", "SB3 DQN", "SB3 PPO"
-Rows = Iterator[Sequence[str]]  # the first is the header
 
 
 def finals(runs: Iterable[Record]) -> list[float]:

@@ -1,10 +1,9 @@
 """The battery's results, as rows for benchmarks/page.py."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from benchmarks.learning.battery import NOW, PPO, RULE, TASKS, scores
-
-Rows = Iterator[Sequence[str]]
+from benchmarks.learning.problem_tables import Rows
 
 
 def applied() -> Rows:

@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks.learning.records import RESULTS
 
-Rows = Iterator[Sequence[str]]
+Rows = Iterator[Sequence[str]]  # the first is the header
 _GAMES = {
     "tictactoe": ("Tic-tac-toe", "lines of play that beat it", "0"),
     "kuhn": ("Kuhn poker", "exploitability", "0.03"),

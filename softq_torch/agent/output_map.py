@@ -86,7 +86,7 @@ class OutputMap(nn.Module):
         self.offset.fill_(value - rows * gains[VALUES] * self._of_a_value((1 - rate) * output))
 
     def _of_a_value(self, output: float) -> float:
-        """``forward`` for one number, in a twentieth of its time."""
+        """``forward`` for one number, with no tensor operation."""
         knee, bound, steepness = self._tail(output)
         if abs(output) <= knee or not self._has_tails:
             return output

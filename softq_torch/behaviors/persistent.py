@@ -66,22 +66,18 @@ class Persistent(EpsilonGreedy):
     ) -> tuple[np.ndarray, np.ndarray]:
         epsilon, hold, exploring, holding = self._intentions(progress)
         policy, uniform = softmax(logits), uniform_over_allowed(logits)
-        may_hold = at_actions(logits, self._last_actions) > -np.inf
-        holding &= may_hold
+        holding &= at_actions(uniform, self._last_actions) > 0
         fresh = draw(np.where(exploring[..., None], uniform, policy), self._rng)
         actions = np.where(holding, self._last_actions, fresh)
-        intentions = epsilon, hold * may_hold, exploring, holding
-        return self._taken(actions, policy, uniform, final, *intentions)
+        return self._taken(actions, policy, uniform, final, epsilon, hold, exploring, holding)
 
     def select_in_stages(
         self, walk: Walk, shape: tuple[int, ...], final: np.ndarray, progress: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        epsilon, hold, exploring, holding = self._intentions(progress)
+        *_, exploring, holding = intentions = self._intentions(progress)
         held = holding[..., None] & (np.arange(shape[-1]) == self._last_actions[..., None])
         digits, logits = walk(noise_for(shape, self._rng, False, exploring) + 2 * OUTWEIGHS * held)
         holding &= digits == self._last_actions  # or it was illegal
-        hold = hold * (at_actions(logits, self._last_actions) > -np.inf)
-        intentions = epsilon, hold, exploring, holding
         return self._taken(
             digits, softmax(logits), uniform_over_allowed(logits), final, *intentions
         )
@@ -102,6 +98,7 @@ class Persistent(EpsilonGreedy):
         *intentions: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         epsilon, hold, exploring, holding = intentions
+        hold = hold * (at_actions(uniform, self._last_actions) > 0)
         own = at_actions(policy, actions)
         mixture = own + epsilon * (at_actions(uniform, actions) - own)
         chance = hold * (actions == self._last_actions) + (1 - hold) * mixture
