@@ -29,7 +29,7 @@ class Actor:
 
     def __init__(self, agent: SoftQ, count: int, mode: Mode = Mode.TAPED) -> None:
         self._agent, self.count, self.shape = agent, count, (count, *agent.rows.shape)
-        actions = agent.actions
+        actions, self._device = agent.actions, agent.device
         self.stages = actions.stages if isinstance(actions, StagedActions) else None
         self._names: list[str] = []
         mode = mode if agent.is_recordable else Mode.EAGER
@@ -66,8 +66,8 @@ class Actor:
         arrays = observations | self.carried
         if arrays.keys() != set(self._names):  # a restored batch may have another order
             self._names = list(arrays)
-        tensors = upload({name: arrays[name] for name in self._names}, self._agent.device)
-        recalled, *answers = self._program(*tensors.values())
+        given = [arrays[name] for name in self._names]
+        recalled, *answers = self._program.of_arrays(given, self._device)
         if recalled is not None:
             self.recalled = {RECALLED: recalled.cpu().numpy().copy()}
         return answers

@@ -31,7 +31,8 @@ class AutoTemperature:
         self, q: Tensor, tau: Tensor, log_prior: Tensor | None, error: float, progress: float
     ) -> None:
         """``error`` is the typical TD error, as a multiple of the typical reward."""
-        greedy, soft = (soft_maximum(q, t, log_prior).kl.mean().item() for t in (0.0, tau))
+        both = (tau * tau.new_tensor([0, 1])).view(2, *(1,) * q.dim())
+        greedy, soft = soft_maximum(q, both, log_prior).kl.view(2, -1).mean(1).tolist()
         miss = min(soft / max(greedy, 1e-6), 1) - self._target
         high = self._high + (self._low - self._high) * progress
         if self.relative > self._high:  # it was inherited

@@ -63,8 +63,8 @@ class Explorer(LearnerHook):
         self, buffer: SequenceBuffer, observations: Observations, logits: np.ndarray
     ) -> np.ndarray:
         self._names = sorted(observations)
-        tensors = upload({name: observations[name] for name in self._names}, self._agent.device)
-        preferences, inputs = self._act(*tensors.values())
+        given = [observations[name] for name in self._names]
+        preferences, inputs = self._act.of_arrays(given, self._agent.device)
         assert preferences is not None
         assert inputs is not None
         notes = {

@@ -14,8 +14,8 @@ from softq_torch.behaviors.sampling import (
     draw,
     log_of_whole,
     noise_for,
+    row_sums,
     softmax,
-    uniform_over_allowed,
 )
 from softq_torch.support.ranges import Count, Fraction, NonNegative
 
@@ -58,6 +58,7 @@ class Persistent(EpsilonGreedy):
         self._column = (-1, *(1,) * len(action_shape))  # of what each env has one of
         shares = shares / shares.mean() / math.prod(action_shape) ** 0.5
         self._shares = shares.reshape(self._column)
+        self._scheduled_at: float | None = None
         self._held_for = np.zeros((num_envs, *action_shape), dtype=np.int64)
         self._last_actions = np.zeros((num_envs, *action_shape), dtype=np.int64)
 
@@ -65,48 +66,58 @@ class Persistent(EpsilonGreedy):
         self, logits: np.ndarray, final: np.ndarray, progress: float
     ) -> tuple[np.ndarray, np.ndarray]:
         epsilon, hold, exploring, holding = self._intentions(progress)
-        policy, uniform = softmax(logits), uniform_over_allowed(logits)
-        holding &= at_actions(uniform, self._last_actions) > 0
-        fresh = draw(np.where(exploring[..., None], uniform, policy), self._rng)
+        policy, allowed = softmax(logits), logits > -np.inf
+        may_hold = at_actions(allowed, self._last_actions)
+        holding &= may_hold
+        fresh = draw(np.where(exploring[..., None], allowed, policy), self._rng)
         actions = np.where(holding, self._last_actions, fresh)
-        return self._taken(actions, policy, uniform, final, epsilon, hold, exploring, holding)
+        chances = self._chances(actions, policy, allowed, epsilon, hold * may_hold)
+        self._note(actions, exploring, holding, final)
+        return actions, log_of_whole(chances)
 
     def select_in_stages(
         self, walk: Walk, shape: tuple[int, ...], final: np.ndarray, progress: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        *_, exploring, holding = intentions = self._intentions(progress)
+        epsilon, hold, exploring, holding = self._intentions(progress)
         held = holding[..., None] & (np.arange(shape[-1]) == self._last_actions[..., None])
         digits, logits = walk(noise_for(shape, self._rng, False, exploring) + 2 * OUTWEIGHS * held)
+        allowed = logits > -np.inf
+        hold = hold * at_actions(allowed, self._last_actions)
+        chances = self._chances(digits, softmax(logits), allowed, epsilon, hold)
         holding &= digits == self._last_actions  # or it was illegal
-        return self._taken(
-            digits, softmax(logits), uniform_over_allowed(logits), final, *intentions
-        )
+        self._note(digits, exploring, holding, final)
+        return digits, log_of_whole(chances)
 
     def _intentions(self, progress: float) -> tuple[np.ndarray, ...]:
         """Return the chances to explore and to hold on, and which envs mean to do each."""
-        epsilon = np.minimum(self.epsilon(progress) * self._shares, 1)
-        hold = (self._go_on + self._go_on_early * self._earliness(progress))[self._held_for]
+        if (earliness := self._earliness(progress)) != self._scheduled_at:
+            self._scheduled_at = earliness
+            self._epsilons = np.minimum(self.epsilon(progress) * self._shares, 1)
+            self._holds = self._go_on + self._go_on_early * earliness
+        hold = self._holds.take(self._held_for)
         chances = self._rng.random((2, *hold.shape))
-        return epsilon, hold, chances[1] < epsilon, chances[0] < hold
+        return self._epsilons, hold, chances[1] < self._epsilons, chances[0] < hold
 
-    def _taken(
+    def _chances(
         self,
         actions: np.ndarray,
         policy: np.ndarray,
-        uniform: np.ndarray,
-        final: np.ndarray,
-        *intentions: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        epsilon, hold, exploring, holding = intentions
-        hold = hold * (at_actions(uniform, self._last_actions) > 0)
+        allowed: np.ndarray,
+        epsilon: np.ndarray,
+        hold: np.ndarray,
+    ) -> np.ndarray:
+        """Return μ of these actions, which are allowed ones."""
         own = at_actions(policy, actions)
-        mixture = own + epsilon * (at_actions(uniform, actions) - own)
-        chance = hold * (actions == self._last_actions) + (1 - hold) * mixture
-        goes_on = ~final.reshape(self._column)
+        fresh = own + epsilon * (np.reciprocal(row_sums(allowed)) - own)
+        return fresh + hold * ((actions == self._last_actions) - fresh)
+
+    def _note(
+        self, actions: np.ndarray, exploring: np.ndarray, holding: np.ndarray, final: np.ndarray
+    ) -> None:
         self._before = self._held_for, self._last_actions
-        self._held_for = np.where(holding, self._held_for + 1, exploring) * goes_on
+        self._held_for = np.where(holding, self._held_for + 1, exploring)
+        self._held_for[final] = 0
         self._last_actions = actions
-        return actions, log_of_whole(chance)
 
     def take_back(self, envs: np.ndarray) -> None:
         undone = envs.reshape(self._column)

@@ -23,7 +23,15 @@ def noise_for(
 
 def softmax(logits: np.ndarray) -> np.ndarray:
     weights = np.exp(logits - logits.max(-1, keepdims=True))
-    return weights / weights.sum(-1, keepdims=True)
+    return weights / row_sums(weights)[..., None]
+
+
+def row_sums(values: np.ndarray) -> np.ndarray:
+    """As floats. On a small array, ``sum`` takes twice as long."""
+    return values.dot(_ones(values.shape[-1]))
+
+
+_ones = lru_cache(np.ones)
 
 
 def uniform_over_allowed(logits: np.ndarray) -> np.ndarray:
@@ -38,7 +46,7 @@ def greedy(logits: np.ndarray) -> np.ndarray:
 
 
 def draw(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw one action for each row. An action of probability 0 is never drawn."""
+    """Draw one action for each row, whose sum need not be 1. One of chance 0 is never drawn."""
     cumulative = probabilities.cumsum(-1)
     thresholds = rng.random((*probabilities.shape[:-1], 1)) * cumulative[..., -1:]
     return (cumulative > thresholds).argmax(-1)

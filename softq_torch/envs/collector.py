@@ -165,7 +165,7 @@ class Collector:
         self.saw_a_reward = self.saw_a_reward or bool(rewards.any())
         self._returns += rewards
         self._lengths += valid
-        if ended.any():
+        if np.count_nonzero(ended):
             if len(self._finished) >= _MOST_KEPT_EPISODES:  # nothing logs them
                 self.pop_episodes()
             episodes = self._returns[ended].tolist(), self._lengths[ended].tolist()

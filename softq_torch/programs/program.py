@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from enum import Enum, auto
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from softq_torch.programs.compiled import compile_for_cpu, compile_in_process
 from softq_torch.programs.cuda_graph import as_cuda_graph
 from softq_torch.programs.tape import NotRecordableError, Outputs, Tape
 from softq_torch.support import hardware
+from softq_torch.support.transfer import upload
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +62,7 @@ class Program:
             name,
         )
         self._inputs: list[Tensor] = []
+        self._host_inputs: list[np.ndarray] = []  # the same memory, where that is the host's
         self._run: Callable[[], Sequence[Tensor]] | None = None
 
     def __call__(self, *inputs: Tensor) -> Outputs:
@@ -67,12 +70,26 @@ class Program:
             return self._function(*inputs)
         if self._run is None or self._variant() != self._recorded_variant:
             self._recorded_variant = self._variant()
-            self._inputs = [tensor.clone() for tensor in inputs]
+            self._inputs, self._host_inputs = [tensor.clone() for tensor in inputs], []
             self._run = self._prepared()
         with torch.inference_mode():
             torch._foreach_copy_(self._inputs, inputs)
-            results = iter(self._run())
-        return [None if absent else next(results) for absent in self._absent]
+            return self._outputs(self._run())
+
+    def of_arrays(self, arrays: Sequence[np.ndarray], device: torch.device) -> Outputs:
+        """Call it with arrays. On a CPU that makes no tensors, which is a third of a small call."""
+        if not (self._host_inputs and self._run) or self._variant() != self._recorded_variant:
+            outputs = self(*upload(dict(enumerate(arrays)), device).values())
+            self._host_inputs = [tensor.numpy() for tensor in self._inputs if tensor.is_cpu]
+            return outputs
+        for kept, array in zip(self._host_inputs, arrays, strict=True):
+            kept[...] = array
+        with torch.inference_mode():
+            return self._outputs(self._run())
+
+    def _outputs(self, results: Sequence[Tensor]) -> Outputs:
+        remaining = iter(results)
+        return [None if absent else next(remaining) for absent in self._absent]
 
     def _prepared(self) -> Callable[[], Sequence[Tensor]]:
         try:

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from itertools import accumulate
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+Key = TypeVar("Key")
+
 _ALIGNMENT = 64
 
 
-def upload(arrays: Mapping[str, np.ndarray], device: torch.device) -> dict[str, Tensor]:
+def upload(arrays: Mapping[Key, np.ndarray], device: torch.device) -> dict[Key, Tensor]:
     """On the CPU the tensors share the arrays' memory. To a GPU they go in one pinned copy."""
     tensors = {name: torch.from_numpy(values) for name, values in arrays.items()}
     if device.type == "cpu":
@@ -18,7 +21,7 @@ def upload(arrays: Mapping[str, np.ndarray], device: torch.device) -> dict[str, 
     sizes = (-(-tensor.nbytes // _ALIGNMENT) * _ALIGNMENT for tensor in tensors.values())
     *starts, size = accumulate(sizes, initial=0)
 
-    def parts(packed: Tensor) -> dict[str, Tensor]:
+    def parts(packed: Tensor) -> dict[Key, Tensor]:
         return {
             name: packed[start : start + tensor.nbytes].view(tensor.dtype).view(tensor.shape)
             for start, (name, tensor) in zip(starts, tensors.items(), strict=True)
