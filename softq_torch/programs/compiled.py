@@ -1,5 +1,6 @@
 """A tape as machine code, by PyTorch's Inductor."""
 
+import inspect
 import logging
 import os
 import platform
@@ -64,9 +65,8 @@ def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
     module = _OfWholeStorages(tape, rewrites.FOR_A_CPU)
     machine = platform.platform(), hardware.cpu_features(), torch.get_num_threads()
     versions = torch.__version__, torch.version.git_version, _version_of(find_compiler() or "g++")
-    description = repr(
-        [tape.source, module.layout(), _OPTIONS, rewrites.VERSION, machine, versions]
-    )
+    forms = inspect.getsource(rewrites)
+    description = repr([tape.source, module.layout(), _OPTIONS, forms, machine, versions])
     with cached(description, partial(_build, module, name)) as path:
         # aoti_load_package would import the compiler, for seconds, and is slow to call.
         loader = torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1)

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-VERSION = 1  # of these forms, for the cache of compiled code
 _THIN = 4  # with a side this short, a product costs less than a call of BLAS
 
 

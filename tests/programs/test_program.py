@@ -118,6 +118,15 @@ def test_recording_changes_nothing_and_playing_does():
     assert total.tolist() == [0, 1, 1, 0]
 
 
+@pytest.mark.parametrize("mode", [Mode.EAGER, Mode.TAPED])
+def test_a_program_reads_new_arrays_also_after_it_is_recorded_again(mode):
+    factor = [2]
+    scaled = Program(lambda x: [x * factor[0], None], mode, "it", variant=lambda: factor[0])
+    for factor[0], value in (2, 1.0), (2, 5.0), (3, 7.0), (3, 9.0):
+        answer, nothing = scaled.of_arrays([np.array([value])], torch.device("cpu"))
+        assert (answer.item(), nothing) == (factor[0] * value, None)
+
+
 def test_a_failed_build_ends_only_a_run_that_asked_for_it(monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("SOFTQ_CACHE", str(tmp_path))
     monkeypatch.setattr(compiled, "_build", lambda *_: 1 / 0)
