@@ -1,7 +1,7 @@
 # @package _global_
 # The standard Atari preprocessing, and half of the Nature network. Its settings are for Pong.
 defaults:
-  - override /target: retrace
+  - override /target: lambda_return  # as in minatar
 total_steps: 1_000_000
 gamma: 0.99
 precision: auto
@@ -21,10 +21,12 @@ network:
   layers: [[16, 8, 4], [32, 4, 2], [32, 3, 1]]
   hidden_sizes: [256]
 target:
-  lam: 0.9
+  lam: 0.8
+  correction: 0.01
 auto_tau:
   min: 0.25
   max: 0.5
+  charge_kl: true
 behavior:
   epsilon_start: 0.05
   epsilon_end: 0.005

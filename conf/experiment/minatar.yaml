@@ -1,7 +1,7 @@
 # @package _global_
 # One setting for the five MinAtar games.
 defaults:
-  - override /target: retrace  # level with the paper's trace, or a little ahead
+  - override /target: lambda_return  # Peng's Q(λ): the policy changes so fast that other traces are cut
 total_steps: 1_000_000
 gamma: 0.99
 precision: auto
@@ -9,10 +9,12 @@ env:
   id: MinAtar/Breakout-v1
   num_envs: 32
 target:
-  lam: 0.9
+  lam: 0.75
+  correction: 0.01
 auto_tau:
   min: 0.25
   max: 0.5
+  charge_kl: true
 behavior:
   epsilon_start: 0.05
   epsilon_end: 0.01

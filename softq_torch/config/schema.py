@@ -94,6 +94,7 @@ class AutoTau(Section):
     target_kl: Rate
     min: Positive
     max: Positive
+    charge_kl: bool = False
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -23,7 +23,8 @@ UNIFORM = {"_target_": "softq_torch.policies.UniformPrior"}
 
 
 def refunds_kl(config: Config) -> bool:
-    return config.tau == "auto" and locate(config.prior["_target_"], "prior") is AutoPrior
+    is_auto = config.tau == "auto" and locate(config.prior["_target_"], "prior") is AutoPrior
+    return is_auto and not config.auto_tau.charge_kl
 
 
 def storable_prior(spec: dict[str, Any], specs: Specs) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -186,9 +186,17 @@ class Tightrope(gym.Env):
         return 0, {0: 0.5, 7: 0.1}.get(action, 0.0), action != 7, False, {}
 
 
-@pytest.mark.parametrize("learner", ["replay", "online"])
-@pytest.mark.parametrize(("more", "goes_on"), [({}, True), ({"prior": "uniform"}, False)])
-def test_no_episode_is_ended_to_escape_the_kl_unless_the_user_names_the_prior(
+@pytest.mark.parametrize(
+    ("learner", "more", "goes_on"),
+    [
+        ("replay", {}, True),
+        ("online", {}, True),
+        ("replay", {"prior": "uniform"}, False),
+        ("online", {"prior": "uniform"}, False),
+        ("online", {"auto_tau.charge_kl": True}, False),
+    ],
+)
+def test_no_episode_is_ended_to_escape_the_kl_unless_the_user_asks_to_have_it_charged(
     tmp_path, learner, more, goes_on
 ):
     settings = {"auto_tau.min": 0.5, "auto_tau.max": 0.5, "eval.episodes": 0, "gamma": 0.9}
@@ -207,6 +215,17 @@ def test_a_few_good_states_set_the_scale_and_a_few_ruined_ones_do_not(few, scale
         for _ in range(150):
             values.follow(q, None, error=0.0, progress=0.0)
     assert values.sizes.value == pytest.approx(scale, rel=0.05)
+
+
+def test_a_shared_heads_advantages_keep_their_unit_as_the_values_grow():
+    with built_learner("network.head=shared") as (learner, parts):
+        values, gains = learner.update.scales.values, []
+        values.sizes.reward = values.sizes.reward_spread = 1.0
+        for level in 5.0, 40.0:
+            for _ in range(150):
+                values.follow(torch.full((4, 2), level), None, error=0.0, progress=0.0)
+            gains.append(parts.agent.output_map.gains.clone())
+    assert (gains[1] / gains[0]).tolist() == pytest.approx([1, 8], rel=0.01)
 
 
 def test_the_level_of_a_long_horizon_is_found_in_a_short_run(tmp_path):
