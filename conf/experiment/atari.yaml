@@ -1,7 +1,7 @@
 # @package _global_
 # The standard Atari preprocessing, and half of the Nature network. Its settings are for Pong.
 defaults:
-  - override /target: lambda_return  # as in minatar
+  - override /target: peng  # as in minatar
 total_steps: 1_000_000
 gamma: 0.99
 precision: auto
@@ -22,7 +22,6 @@ network:
   hidden_sizes: [256]
 target:
   lam: 0.8
-  correction: 0.01
 auto_tau:
   min: 0.25
   max: 0.5

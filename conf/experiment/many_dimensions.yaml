@@ -3,10 +3,9 @@
 defaults:
   - control
   - _self_
-  - override /target: lambda_return  # π/μ is a product over all stages, and would cut Retrace's traces
+  - override /target: peng  # π/μ is a product over all stages, and would cut Retrace's traces
 target:
   lam: 0.95
-  correction: 0.01
 learner:
   lr: 0.0012
   sequence_length: 16

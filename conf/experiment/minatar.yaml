@@ -1,7 +1,7 @@
 # @package _global_
 # One setting for the five MinAtar games.
 defaults:
-  - override /target: lambda_return  # Peng's Q(λ): the policy changes so fast that other traces are cut
+  - override /target: peng  # the policy changes so fast that the unbiased traces are soon cut
 total_steps: 1_000_000
 gamma: 0.99
 precision: auto
@@ -10,7 +10,6 @@ env:
   num_envs: 32
 target:
   lam: 0.75
-  correction: 0.01
 auto_tau:
   min: 0.25
   max: 0.5

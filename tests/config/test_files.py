@@ -90,7 +90,8 @@ def test_a_sweeps_dotted_keys_stay_whole(tmp_path):
         "target: retrace",
         "defaults: [target: retrace]",
         "defaults: [override /target: retrace, _self_]",
-        "experiment: minatar",
+        "experiment: control",
+        "experiment: minatar\ntarget: retrace",
     ],
 )
 def test_a_yml_file_chooses_an_option_and_sets_its_keys(composed, choice):

@@ -16,7 +16,7 @@ MOMENT = "total_steps=6", "eval.episodes=0"
         ([LANDER], "control", "retrace", "persistent"),
         ([LANDER, "env.action_bins=5"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "target=retrace"], "control", "retrace", "persistent"),
-        ([DIALS, FACTORED], "many_dimensions", "lambda_return", "persistent"),
+        ([DIALS, FACTORED], "many_dimensions", "peng", "persistent"),
         ([LANDER, FACTORED, "target=soft_q_lambda"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "experiment=null"], "none", "soft_q_lambda", "persistent"),
         ([LANDER, "learner=online"], None, "soft_q_lambda", "persistent"),
@@ -38,7 +38,7 @@ def test_a_preset_is_taken_where_it_suits_and_announced(
         target,
         behavior,
     ]
-    assert config["target"]["_target_"].endswith(target)
+    assert config["target"]["_target_"].endswith(target.replace("peng", "lambda_return"))
     assert config["behavior"]["_target_"].lower().endswith(behavior)
     announced = re.search(r"Preset: +(\w+), as .*\[experiment=none", capsys.readouterr().out)
     taken = None if preset in (None, "none") else preset.partition("+")[0]
