@@ -6,6 +6,7 @@ import torch
 from hypothesis import settings
 
 import softq_torch
+from tests import hydra_cache
 from tests.helpers import brief
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -14,6 +15,7 @@ torch.set_num_threads(1)
 # Composing configs and tracing make many small objects, and each full collection walks PyTorch's.
 gc.freeze()
 gc.set_threshold(50_000)
+hydra_cache.install()
 
 
 @pytest.fixture
