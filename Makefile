@@ -39,8 +39,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # PyTorch goes first and alone, so that no other package has a say in which build is fetched.
-.venv/.core: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.torch: constraints.txt | $(BIN)/pip
 	$(INSTALL) $(shell grep '^torch==' constraints.txt)
+	touch $@
+
+.venv/.core: pyproject.toml .venv/.torch
 	$(INSTALL) --editable .
 	touch $@
 
