@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf._utils import get_omega_conf_dumper
 
 from softq_torch.config.files import CONF_DIR, install_file_source
-from softq_torch.config.keys import known_keys, root_defaults
+from softq_torch.config.keys import known_keys, preset_settings, root_defaults
 from softq_torch.config.overrides import CHOICES, explaining_hydra_errors, key_of, prepare
 from softq_torch.config.retired import drop_retired
 from softq_torch.config.schema import GROUPS, Config
@@ -67,16 +67,22 @@ class Job:
         return validate(self.values, droppable=set(self._inherited_keys()))
 
     def _inherited_keys(self) -> Iterator[str]:
+        experiment = self.values["choices"]["experiment"] or "none"
+        adds_up = "+" in experiment
+        is_own_file = not (CONF_DIR / "experiment" / f"{experiment}.yaml").is_file()
         for group in GROUPS:
             section = self.values.get(group)
             if not isinstance(section, Mapping):
                 continue
-            adds_up = "+" in (self.values["choices"]["experiment"] or "")
             is_ours = str(section.get("_target_")).startswith("softq_torch.")
             if {group, f"{group}._target_"} & self.keys:
                 yield from {f"{group}.{name}" for name in section} - self.keys
             elif adds_up and is_ours:  # one preset may tune the option that another replaces
                 yield from {f"{group}.{name}" for name in section} & set(known_keys()) - self.keys
+            elif is_ours and is_own_file:  # which may replace an option of a preset under it
+                settings = {f"{group}.{name}": value for name, value in section.items()}
+                tuned = {key for key, value in preset_settings() if settings.get(key, ...) == value}
+                yield from tuned - self.keys
             elif not is_ours:  # named in a file
                 unset = (k for k, v in section.items() if v in (None, root_defaults(group).get(k)))
                 yield from {f"{group}.{name}" for name in unset} - self.keys

@@ -57,3 +57,15 @@ def known_keys() -> list[str]:
             content = yaml.safe_load(path.read_text("utf-8"))
             keys |= {f"{group}.{name}" for name in content.get(group, content)}
     return sorted(keys)
+
+
+@cache
+def preset_settings() -> list[tuple[str, Any]]:
+    """Return each key of a group that a shipped preset sets, with the value that it gets."""
+    presets = (yaml.safe_load(path.read_text("utf-8")) for path in CONF_DIR.glob("experiment/*"))
+    return [
+        (f"{group}.{name}", value)
+        for preset in presets
+        for group in GROUPS
+        for name, value in preset.get(group, {}).items()
+    ]

@@ -100,6 +100,17 @@ def test_a_yml_file_chooses_an_option_and_sets_its_keys(composed, choice):
     assert config.choices["target"] == "retrace"
 
 
+def test_a_file_may_replace_the_options_that_its_preset_tunes(composed):
+    config = composed("experiment: minatar\ntarget: one_step\nbehavior: boltzmann")
+    assert config.target == {"_target_": "softq_torch.losses.one_step"}
+    assert config.behavior == {"_target_": "softq_torch.policies.Boltzmann"}
+
+
+def test_a_files_own_key_must_still_suit_its_option(composed):
+    with pytest.raises(UserError, match=r"target\.lam=0\.123"):
+        composed("experiment: minatar\ntarget: one_step\ntarget.lam: 0.123")
+
+
 def test_a_suffix_in_capitals_and_a_quoted_number_work(composed):
     assert composed('learner.lr: "0.5"', name="mine.YAML").learner["lr"] == 0.5
 
