@@ -38,9 +38,9 @@ class Bonus:
         """Return what to add to the explorer's Q in these states, in mean bonuses."""
         return 0.0
 
-    def untried(self, allowed: np.ndarray) -> np.ndarray:
-        """Return which of the allowed actions are worth trying in the states of the last visit."""
-        return allowed
+    def tries(self) -> np.ndarray | float:
+        """Return how often its episode has taken each action in each state of the last visit."""
+        return 0.0
 
     def metrics(self) -> dict[str, float]:
         return {}

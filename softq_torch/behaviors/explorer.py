@@ -26,15 +26,16 @@ _SELDOM = -1e30  # a logit below all others, of an action that a random hold may
 # Its rewards are in units of the mean bonus, so none of these depends on the env.
 _TAU, _VALUE_GAIN, _ADVANTAGE_GAIN, _LARGEST_BONUS = 0.05, 5.0, 2.0, 20.0
 _GAMMA, _LAMBDA, _LEARNING_RATE, _MAX_GRAD_NORM = 0.97, 0.9, 0.001, 10.0
-_SEQUENCES, _RECENCY = 8, 2.0
+_SEQUENCES, _RECENCY, _COST_OF_A_RETRY = 8, 2.0, 0.5
 _HIGH, _FADING = 3.0, 0.002  # a high reward is so many deviations above the recent mean
 
 
 class Explorer(LearnerHook):
     """Steers the envs that ``exploring`` marks, and learns from their steps.
 
-    The mean bonus is taken away, so that ending an episode is no loss. Two envs in five hand over
-    to the policy at an unusually high reward, so that it practises where it cannot yet get to.
+    The mean bonus is taken away, so that ending an episode is no loss. An unusually high reward
+    counts as a rare state, so that the way to it is taken often enough for the policy to learn it.
+    There two envs in five hand over to the policy, which so practises where it cannot yet get to.
     """
 
     def __init__(
@@ -72,12 +73,14 @@ class Explorer(LearnerHook):
             _ALLOWED: logits > -np.inf,
         }
         buffer.note({name: notes[name] for name in self.notes})
-        own = (on_the_host(preferences) + self._bonus.optimism(notes)) / _TAU
         allowed, column = notes[_ALLOWED], (-1, *(1,) * (logits.ndim - 1))
-        logits = np.where(self._exploring.reshape(column) & allowed, own, logits)
-        # The other envs are left to meet the policy's loops, since that is how it unlearns them.
-        varies = (self._exploring | (np.arange(len(logits)) % 2 == 1)).reshape(column)
-        is_stale = varies & allowed & ~self._bonus.untried(allowed)
+        tries = np.where(allowed, self._bonus.tries(), np.inf)
+        # A cost and not a ban, so that a large enough bonus is still worth a second try.
+        own = on_the_host(preferences) + self._bonus.optimism(notes) - _COST_OF_A_RETRY * tries
+        logits = np.where(self._exploring.reshape(column), own / _TAU, logits)
+        # Half of the policy's envs are left to meet its loops, since that is how it unlearns them.
+        varies = (~self._exploring & (np.arange(len(logits)) % 2 == 1)).reshape(column)
+        is_stale = varies & allowed & (tries > tries.min(-1, keepdims=True))
         return np.where(is_stale, _SELDOM, np.where(allowed, logits.clip(_SELDOM / 2), logits))
 
     def observe(self, buffer: SequenceBuffer, step: Transition) -> None:
@@ -85,8 +88,7 @@ class Explorer(LearnerHook):
         self._first = ~step.valid
         if len(rewards := step.rewards[step.valid].astype(float)):
             mean, variance, count = self._rewards
-            is_high = step.valid & (step.rewards > mean + _HIGH * variance**0.5) & (count > 0)
-            self._exploring &= ~(is_high & self._hands_over)
+            self._exploring &= ~(step.valid & self._is_high(step.rewards) & self._hands_over)
             rate = max(1 / (count + 1), _FADING)
             mean += rate * (rewards.mean() - mean)
             variance += rate * (np.square(rewards - mean).mean() - variance)
@@ -99,13 +101,18 @@ class Explorer(LearnerHook):
         envs = max(int(np.count_nonzero(self._exploring)), 1)
         starts = buffer.recent_starts(_SEQUENCES, self._length, _RECENCY, buffer.head - 1, envs)
         batch = buffer.batch(starts, self._length, self._agent.device)
+        assert batch.places is not None
         notes = {name: buffer.flat(name)[batch.places] for name in self._bonus.notes}
         self._count += 1
         bonus = self._bonus(notes)[1:]
         self._mean_bonus += (bonus.mean() - self._mean_bonus) * max(1 / self._count, 0.01)
+        rewards, valid = (buffer.flat(name)[batch.places[:-1]] for name in ("rewards", "valid"))
+        is_high = valid & self._is_high(rewards)
+        of_rewards = is_high * (is_high.mean() ** -0.5 - 1) if is_high.any() else 0.0
+        bonus = bonus / max(self._mean_bonus, 1e-30) + of_rewards
         arrays = {
             "rates": np.array(self._optimizer.rates(_LEARNING_RATE, self._count)),
-            "rewards": np.minimum(bonus / max(self._mean_bonus, 1e-30), _LARGEST_BONUS) - 1,
+            "rewards": np.minimum(bonus, _LARGEST_BONUS) - 1,
             "optimism": np.atleast_1d(self._bonus.optimism(notes)),
         }
         tensors = upload({k: v.astype(np.float32) for k, v in arrays.items()}, self._agent.device)
@@ -125,6 +132,10 @@ class Explorer(LearnerHook):
         self._bonus.load_state_dict(state["bonus"])
         self._count, self._mean_bonus = state["count"], state["mean_bonus"]
         self._first, self._rewards = np.asarray(state["first"]), state["rewards"]
+
+    def _is_high(self, rewards: np.ndarray) -> np.ndarray:
+        mean, variance, count = self._rewards
+        return (rewards > mean + _HIGH * variance**0.5) & (count > 0)
 
     @torch.no_grad()
     def _preferences(self, *tensors: Tensor) -> list[Tensor]:

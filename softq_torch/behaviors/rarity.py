@@ -89,9 +89,8 @@ class Rarity(Bonus):
         slots = _slots(notes[_CELL][..., None], np.arange(math.prod(self._shape)))
         return 1 / (1 + 8 * self._tries.take(slots).reshape(*slots.shape[:-1], *self._shape))
 
-    def untried(self, allowed: np.ndarray) -> np.ndarray:
-        tries = np.where(allowed, self._visits.tries(self._shape), np.inf)
-        return allowed & (tries == tries.min(-1, keepdims=True))
+    def tries(self) -> np.ndarray:
+        return self._visits.tries(self._shape)
 
     def metrics(self) -> dict[str, float]:
         return {"exploration/values_seen": int(np.count_nonzero(self.counts[1:]))}

@@ -102,3 +102,28 @@ def test_explorers_hand_over_at_a_high_reward_whatever_its_sign(usual, high, sha
         for _ in range(8):
             learner.advance()
         assert learner.metrics()["exploration/share_of_envs"] == pytest.approx(share)
+
+
+class Levers(Room):
+    """Every action leads to the same states. At the sixth step, the third one pays ``high``."""
+
+    observation_space = gym.spaces.Discrete(13)
+
+    def step(self, action):
+        self.t += 1
+        reward = self.usual + self.high * (self.t == 6 and action == 2)
+        return self.t, reward, self.t == 12, False, {}
+
+
+gym.register("Levers-v0", Levers)
+
+
+@pytest.mark.parametrize(("usual", "high", "returns"), [(-9, 1, True), (0, -1, False)])
+def test_the_explorer_returns_to_a_rare_high_reward_whatever_its_sign(usual, high, returns):
+    task = f"env.id={__name__}:Levers-v0", f"env.kwargs.usual={usual}", f"env.kwargs.high={high}"
+    exploring = "behavior=directed", "behavior.share_start=1", "behavior.share_end=1"
+    with built_learner(*task, *exploring, *FULL, "total_steps=3000") as (learner, _):
+        while learner.steps < 3000:
+            learner.advance()
+        rewards = learner.buffer.latest_steps(5 * 13)["rewards"]
+    assert (np.count_nonzero(rewards == usual + high) / (5 * 16) > 0.7) == returns
