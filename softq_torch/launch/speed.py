@@ -34,15 +34,16 @@ def choose_mode(config: Config, agent: Agent) -> Mode:
         return Mode.EAGER
     # A GPU with no compiler still has its graphs.
     obstacle = None if agent.device.type == "cuda" else why_not_for_cpu()
+    is_ours = agent.is_recordable and not config.learner.get("loss_terms")
+    is_ours = is_ours and config.target["_target_"].startswith("softq_torch.losses.")
     if config.compile is True:
         if obstacle:
             raise UserError(f"compile=true: {obstacle}. Set compile=false.")
-        return Mode.COMPILED
+        return Mode.COMPILED if is_ours else Mode.CHECKED_AND_COMPILED
     is_long = config.compile == "auto" and _updates(config) >= _UPDATES_WORTH_COMPILING
     if agent.device.type == "cpu" and agent.observations.has_image:
         is_long = False  # the time is in the convolutions, which are compiled code already
-    is_ours = config.target["_target_"].startswith("softq_torch.losses.")
-    if not (agent.is_recordable and is_ours) or config.learner.get("loss_terms"):
+    if not is_ours:
         if is_long:
             log.info("With code of your own in the update, it is compiled only with compile=true.")
         return Mode.EAGER

@@ -26,6 +26,7 @@ class Mode(Enum):
     TAPED = auto()
     COMPILED_IF_POSSIBLE = auto()
     COMPILED = auto()
+    CHECKED_AND_COMPILED = auto()  # for a user's code, which may go through NumPy unseen
 
 
 _debugging = ContextVar("debugging", default=False)
@@ -110,14 +111,14 @@ class Program:
                 return self._compiled(tape, played)
         except Exception as error:  # a compiler fails in many ways
             cause = _failure(error)
-            if self._mode is Mode.COMPILED:
+            if self._mode is not Mode.COMPILED_IF_POSSIBLE:
                 raise UserError(f"{cause} Set compile=false.") from None
             log.warning(f"{cause} The run goes on without it, more slowly.")
             return played
 
     def _record(self) -> Tape:
         tape = Tape(partial(self._function, *self._inputs))
-        if self._mode is Mode.COMPILED:  # it may be a user's, and go through NumPy unseen
+        if self._mode is Mode.CHECKED_AND_COMPILED:
             for tensor in self._inputs:
                 tensor.copy_(tensor.flip(0))
             other = Tape(partial(self._function, *self._inputs))

@@ -18,6 +18,7 @@ _MODES = {
     Mode.TAPED: "recorded once and replayed, which needs no compiler",
     Mode.COMPILED_IF_POSSIBLE: "compiled",
     Mode.COMPILED: "compiled",
+    Mode.CHECKED_AND_COMPILED: "compiled",
 }
 
 

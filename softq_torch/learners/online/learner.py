@@ -172,7 +172,7 @@ class OnlineLearner(Learner):
 
 
 def _require_online(parts: Parts, true_online: bool) -> None:
-    compiled = parts.mode is Mode.COMPILED
+    compiled = parts.mode in (Mode.COMPILED, Mode.CHECKED_AND_COMPILED)
     if compiled or parts.bfloat16:
         raise UserError(
             f"{'compile=true' if compiled else 'precision=bf16'} speeds up batches, "
