@@ -29,13 +29,13 @@ auto_tau:
 behavior:
   epsilon_start: 0.05
   epsilon_end: 0.005
-  decay_fraction: 0.3
+  decay_fraction: 0.1
   exponent_start: null
 learner:
   buffer_size: 100_000
   warmup_steps: 5_000
   sequence_length: 8
-  lr: 0.0007
+  lr: 0.00035
   average_rate: 0.005
 eval:
   every_steps: 100_000

@@ -9,7 +9,8 @@ env:
   id: MinAtar/Breakout-v1
   num_envs: 32
 target:
-  lam: 0.75
+  lam: 0.8
+  correction: 0.1
 auto_tau:
   min: 0.25
   max: 0.5
