@@ -111,7 +111,7 @@ def time_to_solve() -> Iterator[Run]:
 
 def minatar() -> Iterator[Run]:
     overrides = ["experiment=minatar", "eval.episodes=100"]
-    for seed, env_id in product((2, 3), MINATAR_DQN_10M):
+    for seed, env_id in product((3, 4), MINATAR_DQN_10M):
         yield Run("softq_torch", env_id, seed, partial(train_watched, overrides))
 
 

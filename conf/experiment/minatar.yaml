@@ -1,7 +1,7 @@
 # @package _global_
 # One setting for the five MinAtar games.
 defaults:
-  - override /target: peng  # the policy changes so fast that the unbiased traces are soon cut
+  - override /target: retrace  # peng is ahead for the first 300k steps, and behind in the end
 total_steps: 1_000_000
 gamma: 0.99
 precision: auto
@@ -9,8 +9,7 @@ env:
   id: MinAtar/Breakout-v1
   num_envs: 32
 target:
-  lam: 0.8
-  correction: 0.1
+  lam: 0.9
 auto_tau:
   min: 0.25
   max: 0.5
