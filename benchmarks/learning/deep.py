@@ -111,16 +111,16 @@ def time_to_solve() -> Iterator[Run]:
 
 def minatar() -> Iterator[Run]:
     overrides = ["experiment=minatar", "eval.episodes=100"]
-    for seed, env_id in product((3, 4), MINATAR_DQN_10M):
+    for seed, env_id in product((4, 5), MINATAR_DQN_10M):
         yield Run("softq_torch", env_id, seed, partial(train_watched, overrides))
 
 
 def pong() -> Iterator[Run]:
     def start(env_id: str, seed: int, folder: Path) -> Result:
-        overrides = "experiment=atari", "env.vectorization=native", f"seed={seed}"
-        return _to_the_end(env_id, [*overrides, f"hydra.run.dir={folder}"])
+        arguments = ["experiment=atari", f"seed={seed}", f"hydra.run.dir={folder}"]
+        return _to_the_end(env_id, arguments)
 
-    yield Run("softq_torch", "ALE/Pong-v5", 2, start)
+    yield Run("softq_torch", "ALE/Pong-v5", 1, start)
 
 
 SUITES = {suite.__name__: suite for suite in (time_to_solve, minatar, pong)}

@@ -1,7 +1,7 @@
 # @package _global_
 # The standard Atari preprocessing, and half of the Nature network. Its settings are for Pong.
 defaults:
-  - override /target: peng  # as in minatar
+  - override /target: retrace
 total_steps: 1_000_000
 gamma: 0.99
 precision: auto
@@ -21,21 +21,20 @@ network:
   layers: [[16, 8, 4], [32, 4, 2], [32, 3, 1]]
   hidden_sizes: [256]
 target:
-  lam: 0.8
+  lam: 0.9
 auto_tau:
   min: 0.25
   max: 0.5
-  charge_kl: true
 behavior:
   epsilon_start: 0.05
   epsilon_end: 0.005
-  decay_fraction: 0.1
+  decay_fraction: 0.3
   exponent_start: null
 learner:
   buffer_size: 100_000
   warmup_steps: 5_000
   sequence_length: 8
-  lr: 0.00035
+  lr: 0.0007
   average_rate: 0.005
 eval:
   every_steps: 100_000

@@ -1,18 +1,20 @@
 # @package _global_
 # One setting for the five MinAtar games.
 defaults:
-  - override /target: retrace  # peng is ahead for the first 300k steps, and behind in the end
+  - override /target: retrace  # level with the paper's trace, or a little ahead
 total_steps: 1_000_000
 gamma: 0.99
 precision: auto
 env:
   id: MinAtar/Breakout-v1
   num_envs: 32
+network:
+  scale_values: false  # rewards are about 1, and a unit that grows with the values drowns the gaps
 target:
   lam: 0.9
 auto_tau:
-  min: 0.25
-  max: 0.5
+  min: 0.17
+  max: 0.33
   charge_kl: true
 behavior:
   epsilon_start: 0.05

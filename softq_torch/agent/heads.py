@@ -20,7 +20,6 @@ class Head:
     name = "plain"
     has_values = False  # V is an output of its own
     has_value_network = False
-    gaps_in_a_unit: float | None = None  # of an advantage's output. None takes the values' unit.
 
     def baseline(
         self, advantages: Tensor, linear: Tensor, tau: Tensor, log_prior: Tensor | None
@@ -37,7 +36,6 @@ class SeparateHead(Head):
 
     name = "separate"
     has_values = has_value_network = True
-    gaps_in_a_unit: float | None = 1.0
 
     def baseline(
         self, advantages: Tensor, linear: Tensor, tau: Tensor, log_prior: Tensor | None
@@ -55,7 +53,6 @@ class SharedHead(Head):
 
     name = "shared"
     has_values = True
-    gaps_in_a_unit = 3.0  # in the values' unit, the output's noise would drown the gaps
 
     def baseline(
         self, advantages: Tensor, linear: Tensor, tau: Tensor, log_prior: Tensor | None
@@ -73,8 +70,6 @@ class SoftHead(SeparateHead):
     def __init__(self, name: str, refunds_kl: bool) -> None:
         self.name, self.has_value_network = name, name == "separate"
         self._refunds_kl = refunds_kl
-        # Rows that share a small network with V learn faster in its unit.
-        self.gaps_in_a_unit = 1.0 if self.has_value_network else None
 
     def baseline(
         self, advantages: Tensor, linear: Tensor, tau: Tensor, log_prior: Tensor | None

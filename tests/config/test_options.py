@@ -28,9 +28,8 @@ def test_every_option_of_every_group_trains(train, option):
     assert result["updates"] > 0
 
 
-@pytest.mark.parametrize("preset", ["minatar", "atari"])
-def test_a_preset_for_images_leaves_a_log_its_cloned_prior(preset):
-    config = compose_job([f"experiment={preset}", "learner=offline", "dataset=x.npz"]).config()
+def test_a_preset_that_charges_the_kl_leaves_a_log_its_cloned_prior():
+    config = compose_job(["experiment=minatar", "learner=offline", "dataset=x.npz"]).config()
     assert config.choices["prior"] == "cloned"
 
 

@@ -217,17 +217,6 @@ def test_a_few_good_states_set_the_scale_and_a_few_ruined_ones_do_not(few, scale
     assert values.sizes.value == pytest.approx(scale, rel=0.05)
 
 
-def test_a_shared_heads_advantages_keep_their_unit_as_the_values_grow():
-    with built_learner("network.head=shared") as (learner, parts):
-        values, gains = learner.update.scales.values, []
-        values.sizes.reward = values.sizes.reward_spread = 1.0
-        for level in 5.0, 40.0:
-            for _ in range(150):
-                values.follow(torch.full((4, 2), level), None, error=0.0, progress=0.0)
-            gains.append(parts.agent.output_map.gains.clone())
-    assert (gains[1] / gains[0]).tolist() == pytest.approx([1, 8], rel=0.01)
-
-
 def test_the_level_of_a_long_horizon_is_found_in_a_short_run(tmp_path):
     """Random play earns 1/3 a step, and the policy 1, for ever."""
 

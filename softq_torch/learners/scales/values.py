@@ -46,7 +46,7 @@ class ValueScales:
         self.have_run_away = False  # the latest values were far above any that the rewards allow
         if is_fitted:
             gains = self._map.gains.tolist()
-            gap = gains[ADVANTAGES] * self._crowding / (self._agent.head.gaps_in_a_unit or 1)
+            gap = gains[ADVANTAGES] * self._crowding
             self.sizes = Sizes(gains[VALUES] / _VALUE_GAIN, gap, is_fitted=True)
             if self._temperature:
                 self._temperature.inherit(self._agent.tau.item() / gap)
@@ -144,8 +144,9 @@ class ValueScales:
         return max(self.sizes.reward_spread, smallest)
 
     def _wanted_gains(self) -> list[float]:
-        of_values, gaps = _VALUE_GAIN * self.sizes.value, self._agent.head.gaps_in_a_unit
-        return [gaps * self.sizes.gap / self._crowding if gaps else of_values, of_values]
+        of_values = _VALUE_GAIN * self.sizes.value
+        of_rows = self.sizes.gap / self._crowding
+        return [of_rows if self._agent.head.has_value_network else of_values, of_values]
 
     def _wanted_steepness(self) -> list[float]:
         """A steep tail turns a network's noise into wild targets, so a unit of each tail's far end
