@@ -1,19 +1,14 @@
 # @package _global_
-# Acrobot-v1 in the least time: a smaller network, and fewer and larger updates.
-total_steps: 80_000
+# Acrobot-v1 in the least time: a smaller network and larger steps.
+total_steps: 60_000
 gamma: 0.99
 env:
   id: Acrobot-v1
-  num_envs: 24
-auto_tau:
-  min: 0.033
 network:
-  hidden_sizes: [48, 48]
+  hidden_sizes: [64, 64]
 learner:
   warmup_steps: 1_000
-  update_every_steps: 48
-  recency: 1.5
-  lr: 0.003
-  average_rate: 0.1
+  lr: 0.002
+  average_rate: 0.03
 log:
   every_steps: 5_000
