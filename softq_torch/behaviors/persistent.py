@@ -14,7 +14,6 @@ from softq_torch.behaviors.sampling import (
     draw,
     log_of_whole,
     noise_for,
-    row_sums,
     softmax,
 )
 from softq_torch.support.ranges import Count, Fraction, NonNegative
@@ -108,7 +107,7 @@ class Persistent(EpsilonGreedy):
     ) -> np.ndarray:
         """Return μ of these actions, which are allowed ones."""
         own = at_actions(policy, actions)
-        fresh = own + epsilon * (np.reciprocal(row_sums(allowed)) - own)
+        fresh = own + epsilon * (1 / allowed.sum(-1) - own)
         return fresh + hold * ((actions == self._last_actions) - fresh)
 
     def _note(

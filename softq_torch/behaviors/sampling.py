@@ -23,15 +23,7 @@ def noise_for(
 
 def softmax(logits: np.ndarray) -> np.ndarray:
     weights = np.exp(logits - logits.max(-1, keepdims=True))
-    return weights / row_sums(weights)[..., None]
-
-
-def row_sums(values: np.ndarray) -> np.ndarray:
-    """As floats. On a small array, ``sum`` takes twice as long."""
-    return values.dot(_ones(values.shape[-1]))
-
-
-_ones = lru_cache(np.ones)
+    return weights / weights.sum(-1, keepdims=True)
 
 
 def uniform_over_allowed(logits: np.ndarray) -> np.ndarray:
