@@ -90,8 +90,7 @@ def test_a_sweeps_dotted_keys_stay_whole(tmp_path):
         "target: retrace",
         "defaults: [target: retrace]",
         "defaults: [override /target: retrace, _self_]",
-        "experiment: control",
-        "experiment: minatar\ntarget: retrace",
+        "experiment: minatar",
     ],
 )
 def test_a_yml_file_chooses_an_option_and_sets_its_keys(composed, choice):
