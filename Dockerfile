@@ -6,10 +6,11 @@ FROM python:3.11-slim-bookworm
 
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
 
-# compile=true needs a C++ compiler. Debian drops superseded versions, so a pin would break.
+# compile=true needs a C++ compiler, and a video of MuJoCo needs EGL.
+# Debian drops superseded versions, so a pin would break.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends g++ \
+    && apt-get install --yes --no-install-recommends g++ libegl1 libgl1-mesa-dri libopengl0 \
     && rm -rf /var/lib/apt/lists/*
 
 # From what changes least to what changes most: PyTorch, the other dependencies, the code.
@@ -42,7 +43,7 @@ RUN pip install --no-deps . \
 ENV HOME=/tmp USER=softq SOFTQ_OUTPUTS=/outputs PYTHONUNBUFFERED=1
 # On the volume, so that what is compiled outlives the container.
 ENV SOFTQ_CACHE=/outputs/.cache
-ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,graphics,utility
 USER 1000:1000
 # Modules mounted here can be imported, as in env.id=module:Id.
 WORKDIR /workspace

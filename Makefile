@@ -1,14 +1,15 @@
 # make train [ARGS="experiment=acrobot seed=1"]    make test [ARGS="-k replay"]    make lint
 # make quick is for use while editing.    make image-test builds and tries the Docker image.
+# make gate [ARGS=--quick] compares the scores of short runs with the last release's.
 # Each sets up .venv first. PYTHON=python3.12 chooses the interpreter that makes it.
 
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
-EXTRAS := atari,minatar,minigrid,games,mujoco,envpool,export,parquet,hdf5,minari,video,joblib,ray,submitit,optuna,benchmarks,dev
+EXTRAS := atari,minatar,minigrid,games,mujoco,envpool,export,explain,parquet,hdf5,minari,video,joblib,ray,submitit,optuna,benchmarks,dev
 QUICK_TESTS := $(addprefix tests/,losses replay spaces support tabular/test_solve.py behaviors/test_behaviors.py learners/test_replay.py runs/test_trainer.py)
 
-.PHONY: train test quick image-test lint install
+.PHONY: train test quick gate image-test lint install
 
 train: .venv/.core
 	$(BIN)/python -m softq_torch.train $(ARGS)
@@ -20,6 +21,9 @@ test: .venv/.extras
 quick: .venv/.extras
 	$(BIN)/ruff check .
 	$(BIN)/python -m pytest -q -n 2 $(QUICK_TESTS) $(ARGS)
+
+gate: .venv/.extras
+	$(BIN)/python -m benchmarks.gate $(ARGS)
 
 image-test:
 	bash .ci/image_test

@@ -10,8 +10,17 @@ from itertools import islice
 from pathlib import Path
 from statistics import geometric_mean, mean, median
 
+from benchmarks.figures import save_png
 from benchmarks.learning import records
 from benchmarks.learning.battery_tables import applied, battery
+from benchmarks.learning.capability_tables import (
+    coverage,
+    draw_search,
+    goals,
+    limits,
+    limits_exact,
+    search,
+)
 from benchmarks.learning.problem_tables import Rows, games, intervals, offline, ranks, things
 from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
@@ -22,7 +31,7 @@ from benchmarks.learning.tasks import (
     TIMED,
     solving_evaluation,
 )
-from softq_torch.reporting.plots import add_legend, draw_curves, new_figure, save_png
+from softq_torch.reporting.plots import add_legend, draw_curves, new_figure
 from softq_torch.reporting.statistics import MEDIAN
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -158,9 +167,11 @@ if __name__ == "__main__":
     page = DOCS / "benchmarks.md"
     text = page.read_text("utf-8")
     tables = applied, battery, things, offline, intervals, ranks, games, time_to_solve, warm
-    for table in *tables, pendulum, minatar, pong, turns, limit:
+    more = coverage, limits_exact, limits, search, goals
+    for table in *tables, *more, pendulum, minatar, pong, turns, limit:
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)
     page.write_text(text, "utf-8")
     draw_time_to_solve()
     draw_minatar()
+    draw_search(DOCS / "images/search.png")

@@ -13,22 +13,23 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-RELEASE = "14e308b"
+RELEASE = "4ff0112"
 ROOT = Path(__file__).parents[1]
 
 
 @cache
-def _checkout() -> Path:
+def checkout(commit: str = RELEASE) -> Path:
+    """Return a folder with that commit's product, which lasts as long as this process."""
     folder = Path(mkdtemp())
     atexit.register(shutil.rmtree, folder)
-    archive = subprocess.check_output(["git", "archive", RELEASE, "softq_torch", "conf"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", commit, "softq_torch", "conf"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder
 
 
 def start(module: str, *arguments: str, released: bool = False, **options: Any) -> subprocess.Popen:
-    path = os.pathsep.join(map(str, [_checkout(), ROOT] if released else [ROOT]))
+    path = os.pathsep.join(map(str, [checkout(), ROOT] if released else [ROOT]))
     core = {min(os.sched_getaffinity(0))}  # EnvPool and JAX would use a second one
     return subprocess.Popen(
         [sys.executable, "-P", "-m", module, *arguments],

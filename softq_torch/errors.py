@@ -40,6 +40,10 @@ def require_extra(package: str, extra: str, purpose: str) -> None:
     )
 
 
+class NotRecordableError(Exception):
+    """The function's operations depend on its tensors' values."""
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     require_extra(module.partition(".")[0], extra, purpose)
     return importlib.import_module(module)

@@ -3,7 +3,7 @@
 import gc
 import sys
 
-from softq_torch.runs.stop import exit_on_sigterm
+from softq_torch.envs.stop import exit_on_sigterm
 
 if __name__ == "__main__":
     exit_on_sigterm()  # before the imports, which take seconds

@@ -9,10 +9,12 @@ from pathlib import Path
 import torch
 
 from softq_torch.config.job import compose_job
-from softq_torch.launch.build import build_parts
+from softq_torch.launch.components import build_parts
 from softq_torch.launch.envs import build_recipe
 from softq_torch.learners.base import Learner
+from softq_torch.plan.making import make_plan
 from softq_torch.support.components import construct
+from softq_torch.support.global_streams import seeded_globals
 
 ROOT = Path(__file__).parents[1]
 BRIEF = ["total_steps=300", "env.num_envs=3", "eval.episodes=2", "eval.max_episode_steps=50"]
@@ -36,9 +38,12 @@ def toy(name, **kwargs):
 
 @contextmanager
 def built_learner(*overrides):
-    config = compose_job(brief(*overrides)).config()
+    no_preset = ["experiment=none"] * (not any(o.startswith("experiment=") for o in overrides))
+    job = compose_job(brief(*no_preset, *overrides))
+    config = job.config()
     with ExitStack() as resources:
-        parts = build_parts(config, build_recipe(config), resources)
+        resources.enter_context(seeded_globals(config.seed))  # or the tests' order would count
+        parts = build_parts(make_plan(job, config, build_recipe(config)), resources)
         yield construct(config.learner, Learner, "learner", parts=parts), parts
 
 
@@ -73,3 +78,7 @@ def same_weights(first_run, second_run):
 
 def stop_at(step):
     return lambda scalars: scalars["step"] < step
+
+
+def plain_score(score):
+    return {name: score[name] for name in ("mean", "std", "episodes")}

@@ -10,7 +10,8 @@ from hydra._internal import defaults_list
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.config_repository import ConfigRepository
 
-from softq_torch.config.files import CONF_DIR, FileConfigSource
+from softq_torch.config.files import FileConfigSource
+from softq_torch.config.keys import CONF_DIR
 
 _copies = {}
 

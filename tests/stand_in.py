@@ -100,10 +100,10 @@ _library.impl(
 
 if __name__ == "__main__":
     import softq_torch
-    from softq_torch.launch import build
+    from softq_torch.launch import components
     from tests.helpers import brief, stop_at
 
-    build.choose_device = lambda name: DEVICE
+    components.choose_device = lambda name: DEVICE
     for number, overrides in enumerate(sys.argv[2:]):
         folder = Path(sys.argv[1], str(number))
         arguments = brief(

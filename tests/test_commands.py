@@ -15,7 +15,7 @@ import psutil
 import pytest
 from PIL import Image
 
-from tests.helpers import SHALLOW, brief, checkpoint, run, start, toy
+from tests.helpers import SHALLOW, brief, checkpoint, plain_score, run, start, toy
 
 
 def complaints(stderr):
@@ -50,7 +50,9 @@ def test_train_evaluate_and_export_in_a_folder_with_an_awkward_name(tmp_path):
     score = json.loads(evaluated.stdout.splitlines()[-1])
     data = np.load(tmp_path / "data.npz")
     lengths = data["episode_lengths"]
-    assert score == pytest.approx({"mean": lengths.mean(), "std": lengths.std(), "episodes": 23})
+    assert plain_score(score) == pytest.approx(
+        {"mean": lengths.mean(), "std": lengths.std(), "episodes": 23}
+    )
     assert len(data["observations"]) == len(data["actions"]) + 23
     assert set(np.exp(data["behavior_log_prob"]).round(3)) == {0.25, 0.75}
     with Image.open(tmp_path / "film.gif") as film:

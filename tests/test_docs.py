@@ -39,6 +39,7 @@ def test_links_lead_somewhere(page):
     [
         "walkthrough",
         "runs",
+        "comparing",
         "envs",
         "simulators",
         "actions",
@@ -53,6 +54,7 @@ def test_links_lead_somewhere(page):
         "overrides",
         "from_sb3",
         "extending",
+        "search",
     ],
 )
 def test_a_pages_examples_run(name, tmp_path, monkeypatch):

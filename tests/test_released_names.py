@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from softq_torch.policies.priors import Prior
+from softq_torch.core.policy import Prior
 from softq_torch.support.components import locate
 
 RELEASED = {
@@ -11,7 +11,7 @@ RELEASED = {
     ".config.command_line": "LeaveNoEmptyFolder",
     ".config.reference": "reference",
     ".envs": "BoundActions",
-    ".learners": "OfflineLearner OnlineLearner ReplayLearner",
+    ".learners": "LossTerm OfflineLearner OnlineLearner ReplayLearner ValueHead",
     ".losses": """Steps boltzmann_policy kl_to_prior lambda_return n_step n_step_is one_step
         per_decision q_sigma retrace soft_q_lambda soft_value td_loss tree_backup vtrace""",
     ".networks": "ConvNet MLP Table TileCoding",

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tarfile
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 
 import softq_torch
 from softq_torch.support.files import FORMAT_VERSION
+from tests.fixtures.write_kinds import KINDS
 from tests.helpers import ROOT, checkpoint
 
 FIXTURES = sorted(path.parent for path in ROOT.glob("tests/fixtures/**/expected.json"))
@@ -71,3 +73,33 @@ def test_a_stored_policy_of_each_kind_gives_the_answers_that_it_gave(name):
     policy = softq_torch.load(folder / f"{name}.pt")
     assert np.ravel(policy.act(**stored["given"])) == pytest.approx(stored["action"])
     assert policy.q_values(**stored["given"])[:3] == pytest.approx(stored["q"], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [(v, kind) for kind, (first, _) in KINDS.items() for v in range(first, FORMAT_VERSION + 1)],
+)
+def test_each_learner_and_head_of_each_format_opens_plays_and_resumes(
+    version, kind, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(ROOT)
+    with tarfile.open(ROOT / f"tests/fixtures/format_{version}/kinds.tar.xz") as files:
+        own = [member for member in files if member.name.startswith(f"{kind}/")]
+        files.extractall(tmp_path, own, filter="data")
+    run_dir, answers = tmp_path / kind / "run", (tmp_path / kind / "answers.json").read_text()
+    given, before = (answers := json.loads(answers))["given"], checkpoint(run_dir)
+    for name in "best.pt", "last.pt":
+        policy = softq_torch.load(run_dir / "checkpoints" / name)
+        q_values = policy.q_values(**given).ravel()[:20]
+        assert q_values == pytest.approx(answers[name]["q"], rel=1e-5, abs=1e-5)
+        assert np.ravel(policy.act(**given)) == pytest.approx(answers[name]["action"])
+
+    updates = json.loads((run_dir / "result.json").read_text())["updates"]
+    result = softq_torch.fit(None, {"resume": run_dir})[1]
+    after = checkpoint(run_dir)
+    assert result["status"] == "finished"
+    assert result["steps"] >= before["config"]["total_steps"] > before["steps"]
+    assert 1.5 * updates < result["updates"] < 3 * updates
+    weights = before["policy"]["weights"], after["policy"]["weights"]
+    trained = [name for name in weights[0] if name.startswith("network.")]
+    assert not all(torch.equal(weights[0][name], weights[1][name]) for name in trained)

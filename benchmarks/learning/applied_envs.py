@@ -4,6 +4,7 @@ python -m softq_torch.train env.id=benchmarks.learning.applied_envs:Tank-v0
 """
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import gymnasium as gym
@@ -57,6 +58,69 @@ class Tank(gym.Env):
     def step(self, action: int) -> Step:
         self._level += int(action) - int(self.np_random.integers(5))
         return np.array([self._level], np.float32), -abs(self._level), False, False, {}
+
+
+class Backorders(gym.Env):
+    """Orders take three days. A day costs 1 for each item held, and 9 for each one owed.
+
+    The observation is the stock less what is owed, and then what arrives in one and two days.
+    """
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (3,))
+    action_space = gym.spaces.Box(0, 40, (1,), np.int64)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        self._pipeline = np.array([15, 8, 8], np.float32)
+        return self._pipeline.copy(), {}
+
+    def step(self, action: np.ndarray) -> Step:
+        stock, next_day, day_after = self._pipeline
+        left = stock - self.np_random.poisson(8)
+        self._pipeline = np.array([left + next_day, day_after, action[0]], np.float32)
+        return self._pipeline.copy(), -float(max(left, -9 * left)), False, False, {}
+
+
+class WaterTower(gym.Env):
+    """Pump a town's water for a week, at prices that are known 8 hours ahead.
+
+    The bill is mostly luck, and each hour in which the tower runs dry is fined.
+    """
+
+    observation_space = gym.spaces.Dict(
+        level=gym.spaces.Box(0, 100, (1,)),
+        prices=gym.spaces.Box(-50, 500, (8,)),
+        hour=gym.spaces.Discrete(24),
+    )
+    action_space = gym.spaces.Box(0, 30, (1,))
+
+    def __init__(self, fine: float = 20.0) -> None:
+        self.fine = fine
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[dict, dict]:
+        super().reset(seed=seed)
+        rng, hours = self.np_random, np.arange(177) % 24
+        drift = list(accumulate(rng.normal(0, 12, 177), lambda x, step: 0.8 * x + step))
+        daily = 100 + 50 * np.sin((hours - 11) / 12 * np.pi)
+        self._prices = rng.uniform(0.6, 1.4) * daily + drift
+        self._needs = (10 + 6 * np.sin((hours - 8) / 12 * np.pi)) * rng.lognormal(0, 0.3, 177)
+        self._level, self._now = rng.uniform(30, 70), 0
+        return self._observation(), {}
+
+    def step(self, action: np.ndarray) -> Step:
+        pumped = float(action[0])
+        level = self._level + pumped - self._needs[self._now]
+        bill = self._prices[self._now] * pumped * (1 + pumped / 60) / 1000
+        self._level, self._now = min(max(level, 0), 100), self._now + 1
+        info = {"bill": bill, "dry": float(level < 0)}
+        return self._observation(), -bill - self.fine * (level < 0), False, self._now == 168, info
+
+    def _observation(self) -> dict[str, Any]:
+        return {
+            "level": np.array([self._level], np.float32),
+            "prices": self._prices[self._now : self._now + 8].astype(np.float32),
+            "hour": self._now % 24,
+        }
 
 
 class FreshKnapsack(gym.Wrapper):
@@ -126,6 +190,18 @@ def fill_to_the_mark(observation: np.ndarray, env: Any) -> int:
     return int(np.clip(2 - observation[0], 0, 20))
 
 
+def base_stock(observation: np.ndarray, env: Any) -> np.ndarray:
+    """The exact optimum of Backorders."""
+    return np.array([np.clip(39 - observation.sum(), 0, 40)], np.int64)
+
+
+def pump_when_cheap(observation: dict[str, Any], env: Any) -> np.ndarray:
+    """Keep a reserve, and pump more the cheaper this hour is than the next ones."""
+    level, prices = observation["level"][0], observation["prices"]
+    wanted = min(10 + 45 * (1 - prices[0] / prices.mean()), 105 - level)
+    return np.array([np.clip(max(25 - level, wanted), 0, 30)], np.float32)
+
+
 def rule_return(env_id: str, rule: Rule, episodes: int) -> float:
     """Return a rule's mean return over the episodes with seeds from 0."""
     env, total = gym.make(env_id, disable_env_checker=True), 0.0
@@ -140,3 +216,5 @@ def rule_return(env_id: str, rule: Rule, episodes: int) -> float:
 gym.register("FreshKnapsack-v0", f"{__name__}:FreshKnapsack")
 gym.register("Tour-v0", f"{__name__}:Tour")
 gym.register("Tank-v0", f"{__name__}:Tank", max_episode_steps=300)
+gym.register("Backorders-v0", f"{__name__}:Backorders", max_episode_steps=400)
+gym.register("WaterTower-v0", f"{__name__}:WaterTower")

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import softq_torch
+from benchmarks.figures import save_png
 from softq_torch.reporting import plots
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -64,7 +65,7 @@ def main(scratch: Path) -> None:
             )
     plots.draw_curves(panels[3], curves, title="Learning A or B", x_label="Steps", y_label="Return")
     plots.add_legend(figure)
-    plots.save_png(figure, DOCS / "images/composing.png")
+    save_png(figure, DOCS / "images/composing.png")
 
 
 if __name__ == "__main__":

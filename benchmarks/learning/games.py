@@ -126,13 +126,18 @@ def wins_against_minimax(policy: Policy, games: int = 400) -> float:
                 }
                 column = policy.act(seen, agent=f"player_{turn % 2}")
             else:
-                values = np.array([_minimax(board, column, 2) for column in legal])
-                column = rng.choice(legal[values == values.max()])
+                column = minimax_move(board, rng)
             if _has_four(board := _dropped(board, column)):
                 wins += is_ours
                 break
             board, turn = -board, turn + 1
     return wins / games
+
+
+def minimax_move(board: np.ndarray, rng: np.random.Generator) -> Any:
+    legal = np.flatnonzero(board[0] == 0)
+    values = np.array([_minimax(board, column, 2) for column in legal])
+    return rng.choice(legal[values == values.max()])
 
 
 def _dropped(board: np.ndarray, column: int) -> np.ndarray:

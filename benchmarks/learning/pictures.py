@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 import softq_torch
+from benchmarks.figures import save_png
 from benchmarks.learning import applied_envs as applied
 from softq_torch import Policy
-from softq_torch.reporting.plots import new_figure, save_png
+from softq_torch.reporting.plots import new_figure
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -16,10 +16,11 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from softq_torch.config.job import compose_job
-from softq_torch.launch.build import build_parts
+from softq_torch.launch.components import build_parts
 from softq_torch.launch.envs import build_recipe
 from softq_torch.learners import ReplayLearner
-from softq_torch.learners.base import Parts
+from softq_torch.learners.base import Components
+from softq_torch.plan.making import make_plan
 from softq_torch.programs.program import Mode
 from softq_torch.support.components import construct
 
@@ -32,9 +33,9 @@ UPDATE_EVERY_STEPS = 32
 
 def warm_learner(
     overrides: list[str], resources: ExitStack, **changes: Any
-) -> tuple[ReplayLearner, Parts]:
-    config = compose_job(overrides).config()
-    parts = replace(build_parts(config, build_recipe(config), resources), **changes)
+) -> tuple[ReplayLearner, Components]:
+    config = (job := compose_job(overrides)).config()
+    parts = replace(build_parts(make_plan(job, config, build_recipe(config)), resources), **changes)
     learner = construct(config.learner, ReplayLearner, "learner", parts=parts)
     while learner.updates < 5:
         learner.advance()
@@ -51,7 +52,7 @@ def microseconds(work: Callable[[], Any], calls: int) -> float:
 def measure(overrides: list[str], resources: ExitStack) -> dict[str, float]:
     eager, parts = warm_learner(overrides, resources, mode=Mode.EAGER)
     with FlopCounterMode(display=False) as counter:
-        eager.update(*eager.sampler.draw(eager.policy.device), eager.steps)
+        eager.update(*eager.sampler.draw(eager.policy.device), eager.steps, eager.progress)
     assert parts.collector is not None
     env = parts.collector.envs.recipe.make().unwrapped
     env.reset(seed=0)

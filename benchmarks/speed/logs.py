@@ -18,7 +18,7 @@ import pyarrow
 import pyarrow.csv
 import pyarrow.parquet
 
-from softq_torch.logs.sources import read_episodes, specs_of
+from softq_torch.datasets.sources import read_episodes, specs_of
 from softq_torch.replay.buffer import SequenceBuffer
 from softq_torch.replay.dataset import Dataset
 

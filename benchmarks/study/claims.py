@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.figures import save_png
 from benchmarks.study.sweep import REPORTED_SEEDS, Sweep
 from benchmarks.study.tasks import corridor, random_task
 from benchmarks.study.variance import TARGETS, variances
-from softq_torch.reporting.plots import add_legend, draw_curves, new_figure, save_png
+from softq_torch.reporting.plots import add_legend, draw_curves, new_figure
 from softq_torch.reporting.statistics import MEAN, bootstrap_interval
 
 TAU, LAM = 0.5, 0.8

@@ -1,6 +1,7 @@
 # @package _global_
 # CartPole-v1 in the least time: a smaller network, a softer policy, and fewer and larger updates.
 total_steps: 60_000
+gamma: 0.995
 env:
   id: CartPole-v1
 auto_tau:

@@ -2,7 +2,8 @@
 # For amounts, and actions of several dimensions. A run takes it by itself for those.
 defaults:
   - override /target: retrace  # π is a product over the dimensions, and would cut the traces at once
-gamma: 0.99
+auto_gamma:
+  long: 0.99
 target:
   lam: 0.9
 auto_tau:  # each dimension's advantages are learned from the steps where it strays

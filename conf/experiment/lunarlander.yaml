@@ -1,6 +1,7 @@
 # @package _global_
 # LunarLander-v3 in the least time: a softer policy and larger steps, which soon end the hovering.
 total_steps: 300_000
+gamma: 0.995
 env:
   id: LunarLander-v3
 auto_tau:

@@ -1,11 +1,21 @@
 # @package _global_
-# The paper's rule on a plain replay, in any env. Choose tau to suit the rewards.
+# The paper's Soft Q(λ) on a plain replay, with none of our additions. Choose tau to suit the rewards.
 defaults:
   - override /behavior: boltzmann
+  - override /prior: uniform
 tau: 0.1
+env:
+  time_limit: bootstraps
 network:
+  head: plain
+  normalize_observations: false
+  scale_values: false
   gate_inputs: false
 learner:
-  optimizer: adam
-  average_rate: 1.0
   recency: 0.0
+  prioritize: false
+  normalize_errors: false
+  optimizer: adam
+  final_lr_fraction: 1.0
+  max_grad_norm: null
+  average_rate: 1.0

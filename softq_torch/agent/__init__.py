@@ -1,1 +1,1 @@
-"""The soft Q-function: its head, its temperature, and acting with it."""
+"""Building a soft Q-function from its blueprint, composing several, and acting with one."""

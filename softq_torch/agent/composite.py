@@ -7,12 +7,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from softq_torch.agent.base import SoftQ
-from softq_torch.agent.stages import summed, with_every_action
+from softq_torch.agent.acting import summed, with_every_action
+from softq_torch.core.actions import masked
+from softq_torch.core.policy import SoftQ
+from softq_torch.core.staged_actions import AutoregressiveFactors
 from softq_torch.losses.soft import normalize_log_prior, soft_maximum
-from softq_torch.networks.rows import masked
-from softq_torch.networks.staged_rows import StagedRows
 from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
+from softq_torch.support.transfer import constant
 
 Arrays = Mapping[str, Tensor]
 
@@ -24,15 +25,12 @@ class Composite(SoftQ):
     the whole is. The state is each part's without the previous action, and then that action once.
     """
 
-    weights: Tensor
-
     def __init__(self, blueprint: Mapping[str, Any], parts: Sequence[SoftQ]) -> None:
         super().__init__(blueprint)
         self.parts = nn.ModuleList(parts)
         self._sizes = [max(part.state_size - part.actions.dimensions, 0) for part in parts]
         self.state_size = sum(self._sizes) + any(self._sizes) * self.actions.dimensions
-        self.register_buffer("weights", torch.tensor(blueprint["weights"]), persistent=False)
-        self.register_buffer("tau", torch.tensor(0.0))
+        self.weights = constant(blueprint["weights"])
 
     def forward(self, observations: Arrays) -> tuple[Tensor, Tensor | None]:
         observations = self.recall(observations)
@@ -71,14 +69,14 @@ class Composite(SoftQ):
             yield part, own
 
     def _in_own_rows(self, part: SoftQ, observations: Arrays) -> tuple[Tensor, Tensor | None]:
-        if part.rows.shape == self.rows.shape:
+        if part.factors.shape == self.factors.shape:
             return part(observations)
-        rows = part.rows
-        if isinstance(rows, StagedRows):
+        rows = part.factors
+        if isinstance(rows, AutoregressiveFactors):
             observations = with_every_action(rows, observations)
         q, log_prior = part(observations)
         log_prior = torch.zeros_like(q) if log_prior is None else log_prior.expand_as(q)
-        if not isinstance(rows, StagedRows):
+        if not isinstance(rows, AutoregressiveFactors):
             return rows.shown(q, log_prior)
         return summed(rows, q, observations), summed(
             rows, normalize_log_prior(log_prior), observations

@@ -1,10 +1,7 @@
 """What a behaviour is, and those that keep nothing from step to step."""
 
-from typing import Any
-
 import numpy as np
 
-from softq_torch.agent.agent import Agent
 from softq_torch.behaviors.sampling import (
     Walk,
     at_actions,
@@ -15,14 +12,17 @@ from softq_torch.behaviors.sampling import (
     softmax,
     uniform_over_allowed,
 )
+from softq_torch.core.hooks import LearnerHook
+from softq_torch.core.value import Agent
 from softq_torch.programs.program import Mode
-from softq_torch.replay.hooks import LearnerHook
 from softq_torch.support.ranges import Fraction
+from softq_torch.support.stateful import Stateful
 
 
-class Behavior:
+class Behavior(Stateful):
     """Chooses actions from the Boltzmann policy's logits ``[N, A]``."""
 
+    STORED = "_rng"
     needs_replay = False
 
     def __init__(self, seed: int) -> None:
@@ -54,12 +54,6 @@ class Behavior:
 
     def take_back(self, envs: np.ndarray) -> None:
         """Forget the latest :meth:`select` for these envs, which could not take its actions."""
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"rng": self._rng.bit_generator.state}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._rng.bit_generator.state = state["rng"]
 
 
 class Boltzmann(Behavior):

@@ -1,7 +1,7 @@
 """Random actions that are held for a while."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from annotated_types import Le
@@ -35,6 +35,8 @@ class Persistent(EpsilonGreedy):
     With ``D`` dimensions or stages, each explores and holds on its own, with a chance of ε / √D.
     So a coarse stage tries amounts far from the policy's, and a fine one those near it.
     """
+
+    STORED = "_held_for _last_actions"
 
     def __init__(
         self,
@@ -122,15 +124,6 @@ class Persistent(EpsilonGreedy):
         undone = envs.reshape(self._column)
         self._held_for = np.where(undone, self._before[0], self._held_for)
         self._last_actions = np.where(undone, self._before[1], self._last_actions)
-
-    def state_dict(self) -> dict[str, Any]:
-        holds = {"held_for": self._held_for, "last_actions": self._last_actions}
-        return super().state_dict() | holds
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        self._held_for = np.asarray(state["held_for"])
-        self._last_actions = np.asarray(state["last_actions"])
 
 
 def _chances_to_go_on(exponent: float, max_hold: int) -> np.ndarray:

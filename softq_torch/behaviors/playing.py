@@ -4,8 +4,7 @@ import numpy as np
 
 from softq_torch.agent.acting import Actor
 from softq_torch.behaviors import sampling
-from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
+from softq_torch.spaces.observations import MASK, Observations, Specs
 
 
 def play(
@@ -41,7 +40,7 @@ def _policy(logits: np.ndarray, greedy: bool, epsilon: float) -> np.ndarray:
 
 
 def play_at_random(
-    spaces: tuple[ObservationSpec, ActionSpec],
+    spaces: Specs,
     observations: Observations,
     final: np.ndarray,
     rng: np.random.Generator,

@@ -14,9 +14,9 @@ from hydra._internal.utils import get_args_parser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from softq_torch.config.files import CONF_DIR, install_file_source
+from softq_torch.config.files import install_file_source
 from softq_torch.config.job import compose_job
-from softq_torch.config.keys import known_keys
+from softq_torch.config.keys import CONF_DIR, known_keys
 from softq_torch.config.overrides import explaining_hydra_errors, prepare
 from softq_torch.config.suggestions import suggestion
 from softq_torch.errors import UserError

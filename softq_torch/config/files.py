@@ -1,7 +1,7 @@
 """Reading config files as people save them."""
 
-import codecs
 import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +15,9 @@ from softq_torch.config.keys import CONF_DIR
 from softq_torch.config.schema import GROUPS
 from softq_torch.config.yaml_values import read_values, warn_once
 from softq_torch.errors import UserError
-
-__all__ = ["CONF_DIR", "install_file_source"]
+from softq_torch.support.files import marked_encoding
 
 _SUFFIXES = ".yaml", ".yml"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's mark, with which it starts
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 # Hydra lets a source replace its own only under the same class name.
@@ -62,7 +55,36 @@ def install_file_source() -> None:
     SourcesRegistry.instance().types["file"] = FileConfigSource
 
 
-def _defaults(written: Any, choices: dict[str, str], path: Path, is_experiment: bool) -> list[Any]:
+def presets_and_keys(names: Sequence[str], folders: Sequence[str]) -> tuple[list[str], set[str]]:
+    """Return the shipped presets among these or beneath them, and the keys that the others set."""
+    shipped: list[str] = []
+    keys: set[str] = set()
+    for name in names:
+        sources = (FileConfigSource("", f"file://{folder}") for folder in folders)
+        source = next((own for own in sources if own.is_config(f"experiment/{name}")), None)
+        if source is None or Path(source.path) == CONF_DIR:
+            shipped.append(name)
+            continue
+        values: Any = OmegaConf.to_container(source.load_config(f"experiment/{name}").config)
+        for entry in values.pop("defaults", []):
+            if isinstance(entry, dict) and not str(next(iter(entry))).endswith("experiment"):
+                keys |= {str(group).rpartition("/")[2] for group in entry}
+            elif entry != "_self_":
+                base = next(iter(entry.values())) if isinstance(entry, dict) else entry
+                more = presets_and_keys([str(base).removeprefix("/experiment/")], folders)
+                shipped, keys = shipped + more[0], keys | more[1]
+        keys |= set(_dotted(values))
+    return shipped, keys
+
+
+def _dotted(values: Mapping[Any, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in values.items():
+        yield from (
+            _dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else [f"{prefix}{key}"]
+        )
+
+
+def _defaults(written: Any, choices: dict[str, Any], path: Path, is_experiment: bool) -> list[Any]:
     """Return Hydra's defaults list, with each choice of an option in the form that it takes."""
     if not isinstance(written, list | None):
         raise UserError(f"{path}: defaults must be a list, of lines such as '- target: retrace'.")
@@ -81,15 +103,15 @@ def _defaults(written: Any, choices: dict[str, str], path: Path, is_experiment: 
                 continue
         entries.append(entry)
     if is_experiment and "experiment" in choices:  # the presets to build on
-        entries[:0] = choices.pop("experiment").split("+")
+        presets = choices.pop("experiment")
+        entries[:0] = [presets] if isinstance(presets, str) else presets
     return entries + [{f"override /{group}": option} for group, option in choices.items()]
 
 
 def _decoded(path: Path) -> str:
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     try:
-        text = data.decode(encoding)
+        text = data.decode(marked_encoding(data) or "utf-8")
     except UnicodeDecodeError as error:
         number = data.count(b"\n", 0, error.start) + 1
         raise UserError(

@@ -16,12 +16,14 @@ from hydra.core.plugins import Plugins
 from omegaconf import DictConfig, OmegaConf
 from omegaconf._utils import get_omega_conf_dumper
 
-from softq_torch.config.files import CONF_DIR, install_file_source
-from softq_torch.config.keys import known_keys, preset_settings, root_defaults
+from softq_torch.compat.retired_keys import RETIRED, drop_retired
+from softq_torch.config.files import install_file_source, presets_and_keys
+from softq_torch.config.keys import CONF_DIR, known_keys, preset_settings, root_defaults
 from softq_torch.config.overrides import CHOICES, explaining_hydra_errors, key_of, prepare
-from softq_torch.config.retired import drop_retired
 from softq_torch.config.schema import GROUPS, Config
 from softq_torch.config.validation import validate
+from softq_torch.config.yaml_values import warn_once
+from softq_torch.errors import UserError
 
 
 @dataclass(frozen=True)
@@ -31,22 +33,37 @@ class Job:
     resume: str | None
     run_dir: Path
     hydra_yaml: str
+    presets: Sequence[str] = ()
+    plans_only: bool = False
     retired: Collection[str] = ()  # the keys that were given, and dropped
+    shipped_presets: Sequence[str] = ()  # those that were named, or that the user's files build on
+    filed_keys: Collection[str] = ()  # that those files set
 
     @classmethod
     def from_hydra(cls, composed: DictConfig, hydra: Any, run_dir: str) -> "Job":
         task = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
         values: Any = OmegaConf.to_container(task, resolve=True, throw_on_missing=True)
-        resume = values.pop("resume", None)
+        resume, plans_only = values.pop("resume", None), values.pop("plan", False)
+        if not isinstance(plans_only, bool):
+            raise UserError(f"plan={plans_only}: it must be true or false.")
         values["choices"] = {group: hydra.runtime.choices.get(group) for group in CHOICES}
+        presets = list(filter(None, [values["choices"]["experiment"]]))
         for override in hydra.overrides.task:  # Hydra does not record a list of options
             if key_of(override) == "experiment":
-                values["choices"]["experiment"] = (
-                    _presets(override) or values["choices"]["experiment"]
-                )
+                value = OverridesParser.create().parse_override(override).value()
+                presets = list(map(str, value)) if isinstance(value, list) else presets
+        values["choices"]["experiment"] = "+".join(presets) or None
+        for key in sorted(retired := drop_retired(values)):
+            warn_once(f"{key} no longer has an effect. {RETIRED[key]}")
+        folders = [own.path for own in hydra.runtime.config_sources if own.schema == "file"]
+        shipped, filed = presets_and_keys(presets, folders)
         return cls(
             values,
-            retired=drop_retired(values),
+            shipped_presets=shipped,
+            filed_keys=filed,
+            retired=retired,
+            presets=presets,
+            plans_only=plans_only,
             overrides=list(hydra.overrides.task),
             resume=None if resume is None else str(resume),
             run_dir=Path(run_dir),
@@ -61,14 +78,14 @@ class Job:
     @property
     def keys(self) -> set[str]:
         """The keys that the user set."""
-        return set(map(key_of, self.overrides)) - {"resume", *self.retired}
+        return set(map(key_of, self.overrides)) - {"resume", "plan", *self.retired}
 
     def config(self) -> Config:
         return validate(self.values, droppable=set(self._inherited_keys()))
 
     def _inherited_keys(self) -> Iterator[str]:
         experiment = self.values["choices"]["experiment"] or "none"
-        adds_up = "+" in experiment
+        adds_up = len(self.presets) > 1
         is_own_file = not (CONF_DIR / "experiment" / f"{experiment}.yaml").is_file()
         for group in GROUPS:
             section = self.values.get(group)
@@ -101,12 +118,6 @@ def compose_job(
             _search_also(Path(config_dir).absolute())
         composed = compose(name, prepared, return_hydra_config=True)
         return Job.from_hydra(composed, composed.hydra, str(composed.hydra.run.dir))
-
-
-def _presets(override: str) -> str | None:
-    """Name the presets of ``experiment=[a,b]`` as ``a+b``."""
-    value = OverridesParser.create().parse_override(override).value()
-    return "+".join(map(str, value)) if isinstance(value, list) else None
 
 
 def _search_also(folder: Path) -> None:

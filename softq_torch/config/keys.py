@@ -14,7 +14,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 # Mappings whose keys are the user's own.
-FREE_FORM = "env.kwargs", "eval.env_kwargs", "dataset_format.columns"
+FREE_FORM = "env.kwargs", "eval.env_kwargs", "dataset_format.columns", "constraints"
 _HYDRA_SECTIONS = "run", "sweep", "job", "launcher", "sweeper"
 
 
@@ -50,7 +50,7 @@ def root_defaults(group: str) -> dict[str, Any]:
 @cache
 def known_keys() -> list[str]:
     """Return the schema's keys, and those of every shipped option."""
-    keys = {*schema_types(), "resume", "experiment", "hydra.run.dir"} - {"choices"}
+    keys = {*schema_types(), "resume", "plan", "experiment", "hydra.run.dir"} - {"choices"}
     for group in GROUPS:
         keys |= {f"{group}.{name}" for name in root_defaults(group)}
         for path in (CONF_DIR / group).glob("*.yaml"):

@@ -8,9 +8,9 @@ from typing import Any
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
+from softq_torch.compat.retired_keys import RETIRED
 from softq_torch.config.keys import FREE_FORM
 from softq_torch.config.python_values import arguments_of
-from softq_torch.config.retired import RETIRED
 from softq_torch.config.schema import GROUPS
 from softq_torch.config.suggestions import suggestion
 from softq_torch.errors import UserError
@@ -19,7 +19,17 @@ from softq_torch.support.files import expand_home
 Overrides = Sequence[str] | Mapping[str, Any]
 
 CHOICES = *GROUPS, "experiment"
-_PATH_KEYS = "resume", "init_from", "dataset", "prior.path", "hydra.run.dir", "hydra.sweep.dir"
+_PATH_KEYS = (
+    "resume",
+    "init_from",
+    "dataset",
+    "prior.path",
+    "eval.baseline",
+    "eval.opponent",
+    "game.opponent",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+)
 _TAKEN_AS_IS = re.compile(r"[\w/.:+@%*?|$-]*", re.ASCII)
 _NUMBER = re.compile(r"[-+]?[\d._]*\d[\d._]*([eE][-+]?\d+)?")
 

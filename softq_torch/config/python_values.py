@@ -11,7 +11,9 @@ from omegaconf import ListConfig
 from softq_torch.config.keys import FREE_FORM, is_section
 from softq_torch.config.schema import GROUPS
 from softq_torch.errors import UserError
-from softq_torch.support.naming import name_of
+from softq_torch.support.naming import name_of, name_of_object
+
+_OF_PLAYERS = "eval.baseline", "eval.opponent", "game.opponent", "prior.function"
 
 
 def arguments_of(key: str, value: Any) -> Iterator[str]:
@@ -33,8 +35,12 @@ def _has_plain_names(key: str, value: Mapping[Any, Any]) -> bool:
 
 def _with_names(key: str, value: Any) -> Any:
     """Name classes only where a name is looked up again: an env would get the text."""
-    if key in ("env.wrappers", "learner.loss_terms") and isinstance(value, list | tuple):
+    if key in ("env.wrappers", "learner.loss_terms", "learner.batch_transforms") and isinstance(
+        value, list | tuple
+    ):
         return [_named(item, key) for item in value]
+    if key in _OF_PLAYERS and not isinstance(value, str | os.PathLike | None):
+        return name_of_object(value)
     if key == "behavior.bonus":
         return _named(value, key)
     if key.endswith("._target_") and key.startswith((*GROUPS, "env.wrappers.")):

@@ -32,7 +32,7 @@ _WORDS = {"string": "text", "array": "list", "object": "mapping"}
 
 def reference() -> str:
     types = schema_types() | {f"network.{k}": v for k, v in get_type_hints(AgentSettings).items()}
-    types["resume"] = str | None
+    types |= {"resume": str | None, "plan": bool}
     known: set[str] = set()
     parts = [_INTRODUCTION, "## Root keys\n", _table(CONF_DIR / "config.yaml", "", types, known)]
     defaults = yaml.safe_load((CONF_DIR / "config.yaml").read_text("utf-8"))["defaults"]

@@ -4,13 +4,15 @@ Stored runs are read through this schema too, so a key added after a release nee
 that keeps the behaviour from before it.
 """
 
+import math
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from annotated_types import Ge, Le
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from softq_torch.spaces.lists import MOST_ROWS
+from softq_torch.spaces.leaves import MOST_ROWS
 from softq_torch.support.ranges import Count, Fraction, Natural, NonNegative, Number, Positive, Rate
 
 MOST_EPISODES = 10_000_000
@@ -53,14 +55,17 @@ class Env(Section):
     kwargs: dict[str, Any]
     num_envs: Annotated[Count, Le(65_536)]
     vectorization: Literal["sync", "subprocess", "ray", "native", "envpool"]
+    start_method: Literal["auto", "fork", "spawn"] = "auto"
     wrappers: list[str | dict[str, Any]]
     max_episode_steps: Count | None
     action_bins: Annotated[int, Ge(2)] | None
     time_limit: Literal["auto", "bootstraps", "ends"] = "auto"
     max_rows: Annotated[Count, Le(MOST_ROWS)] | None = None
     max_edges: Annotated[Count, Le(MOST_ROWS)] | None = None
+    actions_pick_rows: bool | Literal["auto"] = "auto"
     frame_stack: Count
     clip_rewards: bool
+    reward_weights: Annotated[list[Number], Field(min_length=1)] | None = None
     action_mask: str = "auto"
     normalizers: Literal["skip", "keep"] = "keep"
     index_kwarg: str | None = None
@@ -103,6 +108,22 @@ class AutoTau(Section):
         return self
 
 
+class AutoGamma(Section):
+    long: Fraction = 0.995
+    short: Fraction = 0.95
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.short >= self.long:
+            raise ValueError("auto_gamma.short must be below auto_gamma.long")
+        return self
+
+
+class Game(Section):
+    kind: Literal["auto", "team", "rivals", "independent"] = "auto"
+    opponent: Annotated[str | None, Field(coerce_numbers_to_str=True)] = None
+
+
 class Eval(Section):
     every_steps: Natural
     episodes: Annotated[Natural, Le(MOST_EPISODES)] | Literal["auto"]
@@ -114,11 +135,15 @@ class Eval(Section):
     stop_at_return: Number | None = None
     opponent: str = "random"
     held_out: Annotated[Fraction, Le(0.5)] = 0.0
+    baseline: Annotated[str | None, Field(coerce_numbers_to_str=True)] = None
+    margin: NonNegative | None = None
 
     @model_validator(mode="after")
     def _evaluates_if_needed(self) -> Self:
         if not self.episodes and (self.video or self.stop_at_return is not None):
             raise ValueError("eval.video and eval.stop_at_return need eval.episodes above 0")
+        if self.margin is not None and self.baseline is None:
+            raise ValueError("eval.margin needs eval.baseline, the policy that it is a margin from")
         return self
 
 
@@ -139,15 +164,19 @@ class DatasetFormat(Section):
     columns: dict[str, str | list[str]] = {}
     decimal: Literal["auto", "point", "comma"] = "auto"
     encoding: str = "auto"
+    episodes: Literal["auto", "single", "terminated", "truncated"] = "auto"
 
 
 class Config(Section):
     total_steps: Count
     seed: Natural
-    gamma: Fraction
+    gamma: Fraction | Literal["auto"]
+    auto_gamma: AutoGamma = AutoGamma()
     tau: NonNegative | Literal["auto"]
     auto_tau: AutoTau
     env: Env
+    constraints: dict[str, Any] = {}
+    game: Game = Game()
     dataset: str | None
     dataset_format: DatasetFormat = DatasetFormat()
     init_from: str | None = None
@@ -167,3 +196,24 @@ class Config(Section):
     network: dict[str, Any]
     learner: dict[str, Any]
     choices: dict[str, str | None]  # the name of the option chosen in each group
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """The constraints by their names, in which dots lead into ``info``'s dictionaries."""
+        return dict(_limits(self.constraints))
+
+    @field_validator("constraints")
+    @classmethod
+    def _has_numbers(cls, given: dict[str, Any]) -> dict[str, Any]:
+        list(_limits(given))
+        return given
+
+
+def _limits(given: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, float]]:
+    for name, limit in given.items():
+        if isinstance(limit, dict):
+            yield from _limits(limit, f"{prefix}{name}.")
+        elif type(limit) in (int, float) and math.isfinite(limit):
+            yield f"{prefix}{name}", float(limit)
+        elif limit is not None:
+            raise ValueError(f"constraints.{prefix}{name}={limit} must be a number, the limit")

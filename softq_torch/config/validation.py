@@ -30,6 +30,13 @@ def validate(values: Mapping[str, Any], droppable: Collection[str] = ()) -> Conf
     for wrapper in config.env.wrappers:
         if isinstance(wrapper, dict) and "_target_" not in wrapper:
             raise UserError(f"env.wrappers: {wrapper} needs a _target_, the wrapper's class.")
+    is_batched = config.env.vectorization in ("native", "envpool")
+    if (config.limits or config.env.reward_weights) and is_batched:
+        raise UserError(
+            "constraints and env.reward_weights need env.vectorization=sync, subprocess or ray."
+        )
+    if config.env.reward_weights and config.dataset:
+        raise UserError("env.reward_weights does not weigh a dataset. Drop one of them.")
     return config.model_copy(update=options)
 
 

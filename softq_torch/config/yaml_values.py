@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 from omegaconf._utils import get_yaml_loader
 
-from softq_torch.config.keys import FREE_FORM, is_section, is_within, schema_types
+from softq_torch.config.keys import CONF_DIR, FREE_FORM, is_section, is_within, schema_types
 from softq_torch.config.schema import GROUPS
 from softq_torch.errors import UserError
 
@@ -24,7 +24,7 @@ _DEEPEST, _MOST_VALUES = 32, 100_000
 _MERGE = "tag:yaml.org,2002:merge"
 
 
-def read_values(text: str, path: Path, package: str) -> tuple[dict[Any, Any], dict[str, str]]:
+def read_values(text: str, path: Path, package: str) -> tuple[dict[Any, Any], dict[str, Any]]:
     """Return a file's nested values, and the options it chooses, as in ``target: retrace``.
 
     Args:
@@ -36,8 +36,9 @@ def read_values(text: str, path: Path, package: str) -> tuple[dict[Any, Any], di
 
 
 @lru_cache(64)  # a sweep or a preset composes the same files again and again
-def _parsed(text: str, path: Path, package: str) -> tuple[dict[Any, Any], dict[str, str]]:
-    _require_modest_size(text, path)
+def _parsed(text: str, path: Path, package: str) -> tuple[dict[Any, Any], dict[str, Any]]:
+    if not path.is_relative_to(CONF_DIR):  # ours are small
+        _require_modest_size(text, path)
     reader = _Reader(text, path)
     root = reader.loader.get_single_node()
     if not isinstance(root, yaml.MappingNode):
@@ -75,7 +76,7 @@ def warn_once(message: str) -> None:
 class _Reader:
     def __init__(self, text: str, path: Path) -> None:
         self.loader = get_yaml_loader()(text)
-        self.choices: dict[str, str] = {}
+        self.choices: dict[str, Any] = {}
         self._text, self._path = text, path
 
     def value(self, node: yaml.Node, key: str) -> Any:
@@ -106,7 +107,8 @@ class _Reader:
             key = f"{parent}.{name}" if parent else str(name)
             value = self.value(value_node, key)
             if key == "experiment" and isinstance(value, list) and value:  # presets add up
-                value = "+".join(map(str, value))
+                self._put(self.choices, {key: list(map(str, value))}, "", name_node)
+                continue
             if not parent and _is_group(key) and isinstance(value, str) and "${" not in value:
                 self._put(self.choices, {key: value.strip()}, "", name_node)
             elif value is None and not value_node.value and (is_section(key) or key in FREE_FORM):

@@ -1,14 +1,16 @@
 """One env, whose every episode is a function of a seed and a list of actions."""
 
 from collections.abc import Mapping
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import fingerprints
 from softq_torch.envs.foreign import explain_old_api, plain
-from softq_torch.envs.info import InfoTally, Sums
+from softq_torch.envs.games.turns import Turns
+from softq_torch.envs.info import InfoTally, Sums, numbers_in
 from softq_torch.envs.reader import Reader, as_flag, as_reward
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.envs.spaces_watch import ActionSpaceWatch
@@ -21,6 +23,12 @@ LONGEST_RECORD = 200_000
 
 # The observation, the reward, terminated, truncated, and at an episode's end its is_success.
 StepResult = tuple[Observations, float, bool, bool, bool | None]
+
+
+class Given(NamedTuple):
+    """An action as the env takes it, in place of its number."""
+
+    action: Any
 
 
 def lost_record(stream: int, episode: int) -> dict[str, Any]:
@@ -38,13 +46,16 @@ class ReplayableEpisodes:
         self, env: gym.Env, recipe: EnvRecipe, observations: ObservationSpec, actions: ActionSpec
     ) -> None:
         self.env, self._watch = env, ActionSpaceWatch(env)
-        self._owns_globals = recipe.is_apart
-        self._reader = Reader(self.env, observations, actions, recipe.action_mask == "auto")
+        self._owns_globals = recipe.has_workers
+        is_auto = recipe.action_mask == "auto"
+        self._reader = Reader(self.env, observations, actions, is_auto, list(recipe.limits))
         is_number = (
             actions.table.ndim == 1 and not actions.index_shape and len(actions) <= MAX_ACTIONS
         )
         self._action_at = actions.table.tolist().__getitem__ if is_number else actions.at
         self._tally = InfoTally(recipe.logged_info) if recipe.logged_info else None
+        self._sums_info = recipe.sums_info
+        self._info_sums: dict[str, float] = {}
         self._stream = 0
         self._episode = 0
         self._actions: list[Any] = []
@@ -64,9 +75,12 @@ class ReplayableEpisodes:
             return self._start_episode(), 0.0, False, False, None
         if self._watch.holder.action_space is not self._watch.space:
             self._watch.check()
-        if len(self._actions) < LONGEST_RECORD:
-            self._actions.append(action)
-        chosen = self._action_at(action)
+        if isinstance(action, Given):
+            chosen = action.action
+        else:
+            chosen = self._action_at(action)
+            if len(self._actions) < LONGEST_RECORD:
+                self._actions.append(action)
         try:
             observation, reward, terminated, truncated, info = self.env.step(chosen)
         except (TypeError, ValueError) as error:
@@ -78,6 +92,9 @@ class ReplayableEpisodes:
             terminated, truncated = as_flag(terminated), as_flag(truncated)
         if self._tally:
             self._tally.add(info, terminated or truncated)
+        if self._sums_info:
+            for name, number in numbers_in(info):
+                self._info_sums[name] = self._info_sums.get(name, 0.0) + number
         success = None
         if terminated or truncated:
             self._over = True
@@ -91,6 +108,19 @@ class ReplayableEpisodes:
         global_seed = self._seed if self._owns_globals else self._stream
         draws = fingerprints.of_draws(self.env, self._seed, global_seed)
         return draws, fingerprints.of_attributes(self.env)
+
+    def view(self) -> tuple[Any, Any, Any, gym.Space | None]:
+        """Return copies of the latest observation and mask, and a game's agent with its actions."""
+        if isinstance(game := self.env.unwrapped, Turns):
+            return _copied(game.turn.observation), _copied(game.turn.mask), *game.turn[2:]
+        return _copied(self._reader.given_observation), _copied(self._reader.given_mask), None, None
+
+    def shared_action(self, own: Any) -> Any:
+        return self.env.get_wrapper_attr("shared_action")(own)
+
+    def info_sums(self) -> dict[str, float]:
+        """Return each number in ``info``, summed over the steps of the latest episode."""
+        return self._info_sums
 
     def pop_info(self) -> Sums:
         return self._tally.pop() if self._tally else {}
@@ -126,7 +156,7 @@ class ReplayableEpisodes:
 
     def _start_episode(self) -> Observations:
         seed = np.random.SeedSequence([self._stream, self._episode]).generate_state(1)[0]
-        self._actions, self._over = [], False
+        self._actions, self._over, self._info_sums = [], False, {}
         # Some envs take only seeds that fit a signed 32-bit integer.
         self._seed = int(seed) >> 1
         if self._owns_globals:
@@ -134,3 +164,7 @@ class ReplayableEpisodes:
         observation, info = self.env.reset(seed=self._seed)
         self._watch.check()
         return self._reader.read(observation, info, first=True)
+
+
+def _copied(value: Any) -> Any:
+    return value.copy() if type(value) is np.ndarray else deepcopy(value)

@@ -5,6 +5,7 @@ import signal
 import threading
 import traceback
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from types import CodeType, FrameType
 from typing import Any, TypeVar
 
@@ -139,3 +140,29 @@ class Timed(gym.Wrapper):
             ).with_traceback(overdue.__traceback__) from None
         finally:
             signal.signal(signal.SIGALRM, handler)
+
+
+class SharedState:
+    def __init__(self, restarts: int = 0) -> None:
+        self.faults = Faults(restarts)
+        self.spares: dict[int, Any] = {}  # workers of copies that were inspected, by their index
+        self.resources = ExitStack()
+        self.notices: list[str] = []
+
+    def notify(self, notice: str) -> None:
+        """Warn now, and again in the run's result."""
+        if notice not in self.notices:
+            self.notices.append(notice)
+            log.warning(notice)
+
+    def close_spares(self) -> None:
+        while self.spares:
+            worker = self.spares.popitem()[1]
+            worker.close_all([worker])
+
+    def close(self) -> None:
+        with self.resources:
+            self.close_spares()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return SharedState, ()  # a copy in another process has no part in them

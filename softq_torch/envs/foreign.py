@@ -32,7 +32,7 @@ def as_env(made: Any, name: str) -> gym.Env:
             f"{name} gave the class {made.__name__}. Call it: lambda: {made.__name__}()."
         )
     if is_a_game(made):
-        return Turns(made, kind)
+        return Turns(made)
     for needed in "reset", "step", "observation_space", "action_space":
         value = getattr(made, needed, None)
         if value is None or (needed.endswith("space") and not isinstance(value, gym.Space)):
@@ -78,6 +78,11 @@ def explain_old_api(error: Exception) -> None:
         return
     if missing := re.search(r"reset\(\) got an unexpected keyword argument '(\w+)'", str(error)):
         raise BadValueError(f"an error because its reset takes no {missing[1]}", NEW_API) from None
+    if "too many values to unpack (expected 5" in str(error):
+        remedy = (
+            "If the third of six is a cost, as in Safety-Gymnasium, set constraints.cost=LIMIT."
+        )
+        raise BadValueError("more than five values from step", remedy) from None
     if "unpack" in str(error):
         method = "step" if "expected 5" in str(error) else "reset or step"
         raise BadValueError(f"the old Gym API's result of {method} ({error})", NEW_API) from None

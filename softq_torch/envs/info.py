@@ -1,7 +1,9 @@
 """Numbers that an env reports in ``info``, summed between two logs."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -20,12 +22,12 @@ class InfoTally:
 
     def add(self, info: Any, ended: bool) -> None:
         for name in self._names:
-            self._count(name, _find(info, name)[0], ended)
+            self._count(name, find(info, name)[0], ended)
 
     def add_batch(self, info: Any, ended: np.ndarray, stepped: np.ndarray) -> None:
         """Take a vector env's info, of the envs that ``stepped`` and did not reset."""
         for name in self._names:
-            values, present = _find(info, name)
+            values, present = find(info, name)
             if np.shape(values)[:1] == stepped.shape:
                 for env in np.flatnonzero(stepped & present):
                     self._count(name, values[env], ended[env])
@@ -36,13 +38,33 @@ class InfoTally:
         return sums
 
     def _count(self, name: str, value: Any, ended: bool) -> None:
-        try:
-            number = float(np.asarray(plain(value)).item())
-        except (TypeError, ValueError):
+        if (number := _as_number(value)) is None:
             return
-        for group in ("info", "info_at_end")[: 1 + bool(ended)] * bool(np.isfinite(number)):
+        for group in ("info", "info_at_end")[: 1 + bool(ended)]:
             self._sums[f"{group}/{name}"][0] += number
             self._sums[f"{group}/{name}"][1] += 1
+
+
+def numbers_in(info: Any, prefix: str = "") -> Iterator[tuple[str, float]]:
+    """Yield each with its name, in which dots lead into dictionaries."""
+    for key, value in info.items() if isinstance(info, Mapping) else ():
+        if isinstance(value, Mapping):
+            yield from numbers_in(value, f"{prefix}{key}.")
+        elif (number := as_summand(value)) is not None:
+            yield f"{prefix}{key}", number
+
+
+def as_summand(value: Any) -> float | None:
+    """Return it if an episode's sums count it. Text and codes do not count."""
+    return None if isinstance(value, str | Enum) else _as_number(value)
+
+
+def _as_number(value: Any) -> float | None:
+    try:
+        number = float(value if isinstance(value, float | int) else np.asarray(plain(value)).item())
+    except (TypeError, ValueError):
+        return None
+    return number if math.isfinite(number) else None
 
 
 def means(tallies: Iterable[Sums]) -> dict[str, float]:
@@ -53,11 +75,11 @@ def means(tallies: Iterable[Sums]) -> dict[str, float]:
     return {tag: float(total / count) for tag, (total, count) in totals.items()}
 
 
-def _find(info: Any, name: str) -> tuple[Any, Any]:
+def find(info: Any, name: str) -> tuple[Any, Any]:
     """Also return which envs have it, as Gymnasium marks them under the name with a "_"."""
     if not isinstance(info, Mapping):
         return None, False
     if name in info or "." not in name:
         return info.get(name), info.get(f"_{name}", True)
     outer, _, inner = name.partition(".")
-    return _find(info.get(outer), inner)
+    return find(info.get(outer), inner)

@@ -7,8 +7,7 @@ fixed unit and the policy would work nowhere else. The trainer keeps statistics 
 import copy
 import re
 from collections.abc import Collection
-from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
@@ -27,14 +26,24 @@ _REARRANGING = (
     wrappers.TimeAwareObservation,
     wrappers.DelayObservation,
 )
+_HARMLESS = (
+    wrappers.TimeLimit,
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.RecordEpisodeStatistics,
+    wrappers.RecordVideo,
+    wrappers.FrameStackObservation,
+)
 _PAST_EPISODES, _EPISODE_STEPS = 12, 12
+_effects: dict[tuple[type, int, str], Any] = {}
 _probed: dict[tuple[type, int], set[str] | None] = {}
 
 
 def without_normalizers(env: gym.Env, signals: Collection[str], is_lent: bool) -> gym.Env:
     """Return the env with these signals as they are beneath its normalisers.
 
-    A clip above one goes with it, since its bounds were meant for normalised values.
+    A clip outside one goes with it, since its bounds were meant for normalised values. All else
+    still applies.
     """
     layers: list[Any] = layers_of(env)[:-1]
     skipped: list[set[str]] = [set() for _ in layers]
@@ -76,37 +85,100 @@ def notices(env: gym.Env) -> list[str]:
                 "works only on observations scaled as in training, and a new env scales them "
                 "otherwise. Take it off, since the trainer scales them itself."
             )
+        elif REWARDS in kept - skipped.get(id(layer), set()) and not _to_skip(
+            _own(layers), REWARDS
+        ):
+            found.append(
+                f"{name} keeps statistics of the rewards, and cannot be skipped, since a wrapper "
+                "outside it depends on their scale. So returns are in no fixed unit. Take it off, "
+                "or put it outermost, since the trainer scales them itself."
+            )
     return found
 
 
+def _own(layers: list[Any]) -> list[Any]:
+    return [layer for layer in layers if not isinstance(layer, _Bypass | _Tap)]
+
+
 def _to_skip(layers: list[Any], signal: str) -> list[int]:
+    """Return none, unless every wrapper outside a normaliser means the same without it."""
     depths: list[int] = []
     for depth, layer in reversed(list(enumerate(layers))):
         if signal in (_statistics_of(layer) or ()):
             if signal == OBSERVATIONS and _size(layer) != _size(layer.env):
                 return []
             depths.append(depth)
-        elif depths and signal == REWARDS and isinstance(layer, gym.RewardWrapper):
-            depths.append(depth)
-        elif depths and signal == OBSERVATIONS and isinstance(layer, gym.ObservationWrapper):
-            if isinstance(layer, _REARRANGING):
-                continue
-            if not _only_clips(layer):
+        elif depths and (effect := _effect_of(layer, signal)) != "scales":
+            if effect != "clips":
                 return []
             depths.append(depth)
     return depths
 
 
+def _effect_of(layer: Any, signal: str) -> Literal["scales", "clips", "other"]:
+    """It ``scales`` if each entry of its answer is in proportion to the signal, or ignores it."""
+    maps = gym.RewardWrapper if signal == REWARDS else gym.ObservationWrapper
+    other_maps = gym.ActionWrapper, gym.RewardWrapper, gym.ObservationWrapper
+    is_known = isinstance(layer, _HARMLESS) or type(layer).step in (
+        own.step for own in (gym.Wrapper, *other_maps)
+    )
+    if (
+        isinstance(layer, _REARRANGING)
+        or _statistics_of(layer)
+        or (is_known and not isinstance(layer, maps))
+    ):
+        return "scales"
+    if (key := (type(layer), fingerprint(layer), signal)) not in _effects or isinstance(
+        layer, maps
+    ):
+        try:
+            _effects[key] = _tried_at_several_sizes(layer, signal)
+        except Exception:  # it needs more of its env than a script has
+            _effects[key] = "other"
+    return _effects[key]
+
+
+def _tried_at_several_sizes(layer: gym.Wrapper, signal: str) -> Literal["scales", "clips", "other"]:
+    def answers(size: float) -> tuple[np.ndarray, np.ndarray]:
+        twin, action = _scripted(layer)
+        twin.env.sizes = {signal: size}
+        given, taken = [], []
+        with seeded_globals(0):
+            twin.reset(seed=0)
+            for _ in range(_EPISODE_STEPS // 2):
+                observation, reward, is_over, *_ = plain(twin.step(action.sample()))
+                taken.append(_numbers(reward if signal == REWARDS else observation))
+                given.append(_numbers(twin.env.reward if signal == REWARDS else twin.env.seen))
+                if is_over:
+                    break
+        return np.concatenate(given), np.concatenate(taken)
+
+    (given, small), (_, smaller), (_, large), (_, flipped) = map(answers, (1, 0.5, 1e4, -1))
+    is_scaled = np.isclose(smaller, small / 2) & np.isclose(large, 1e4 * small, 1e-3)
+    if (is_scaled | ((small == smaller) & (small == large) & (small == flipped))).all():
+        return "scales"
+    is_same = given.shape == small.shape and np.allclose(given, small, atol=1e-6)
+    return "clips" if is_same and (np.abs(large) <= np.abs(1e4 * given) + 1e-6).all() else "other"
+
+
+def _numbers(value: Any) -> np.ndarray:
+    if isinstance(value, dict | tuple):
+        return np.concatenate(
+            [*map(_numbers, value.values() if isinstance(value, dict) else value)]
+        )
+    return np.ravel(value).astype(float)
+
+
+def _scripted(layer: gym.Wrapper) -> tuple[Any, gym.Space]:
+    """Return a twin of it over a script, and its actions."""
+    twin = _twin(layer, copy.deepcopy({k: v for k, v in vars(layer).items() if k != "env"}))
+    twin.env, actions = _Script(layer.env), copy.deepcopy(layer.action_space)
+    actions.seed(0)
+    return twin, actions
+
+
 def _size(env: gym.Env) -> Any:
     return env.observation_space.shape or gym.spaces.flatdim(env.observation_space)
-
-
-def _only_clips(layer: gym.ObservationWrapper) -> bool:
-    with suppress(Exception):
-        small = np.random.default_rng(0).uniform(-1, 1, layer.env.observation_space.shape)
-        given = np.asarray(plain(layer.observation(small.astype(np.float32))))
-        return given.shape == small.shape and np.allclose(given, small, atol=1e-6)
-    return False
 
 
 def _statistics_of(layer: Any) -> set[str] | None:
@@ -131,10 +203,8 @@ def _probe(layer: gym.Wrapper) -> set[str]:
     """Play one episode to twins of it, after pasts that differ in one signal alone."""
 
     def last_step(unusual: str | None) -> dict[str, np.ndarray]:
-        twin = _twin(layer, copy.deepcopy({k: v for k, v in vars(layer).items() if k != "env"}))
-        twin.env = script = _Script(layer.env)
-        action = copy.deepcopy(layer.action_space)
-        action.seed(0)
+        twin, action = _scripted(layer)
+        script = twin.env
         with seeded_globals(0):
             for past in [unusual] * _PAST_EPISODES + [None]:
                 script.unusual, is_over = past, False
@@ -166,6 +236,7 @@ class _Script(gym.Env):
         space.seed(0)
         self._observations = [space.sample() for _ in range(3)]
         self.unusual: str | None = None
+        self.sizes: dict[str, float] = {}  # for a signal that is to be small numbers of either sign
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict]:
         super().reset(seed=seed)
@@ -175,16 +246,25 @@ class _Script(gym.Env):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
         self.age += 1
         reward = (1.0 + self.age % 3) * (30 if self.unusual == REWARDS else 1)
-        return self._look(), reward, self.age >= _EPISODE_STEPS, False, {}
+        self.reward = (
+            self.sizes[REWARDS] * np.cos(2.0 * self.age) if REWARDS in self.sizes else reward
+        )
+        return self._look(), self.reward, self.age >= _EPISODE_STEPS, False, {}
 
     def _look(self) -> Any:
         def enlarged(value: Any) -> Any:
             if isinstance(value, dict):
                 return {name: enlarged(part) for name, part in value.items()}
-            return value * 7 + 3 if isinstance(value, np.ndarray) else value
+            if not isinstance(value, np.ndarray):
+                return value
+            if size := self.sizes.get(OBSERVATIONS):
+                return size * np.cos(np.arange(value.size) + 2.0 * self.age).reshape(value.shape)
+            return value * 7 + 3
 
         observation = copy.deepcopy(self._observations[self.age % 3])
-        return enlarged(observation) if self.unusual == OBSERVATIONS else observation
+        is_changed = self.unusual == OBSERVATIONS or OBSERVATIONS in self.sizes
+        self.seen = enlarged(observation) if is_changed else observation
+        return copy.deepcopy(self.seen)
 
 
 class _Tap(gym.Wrapper):

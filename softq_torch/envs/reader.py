@@ -1,17 +1,18 @@
 """From what one env returns to checked, named arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from softq_torch.envs import masks
+from softq_torch.envs.costs import costs_in
 from softq_torch.envs.foreign import plain
-from softq_torch.envs.frames import stacked
 from softq_torch.errors import BadValueError
 from softq_torch.spaces.actions import ActionSpec
 from softq_torch.spaces.masks import allowed
-from softq_torch.spaces.observations import MASK, STATUS, Observations, ObservationSpec
+from softq_torch.spaces.observations import COSTS, MASK, STATUS, Observations, ObservationSpec
 
 
 class Reader:
@@ -21,8 +22,14 @@ class Reader:
     """
 
     def __init__(
-        self, env: gym.Env, spec: ObservationSpec, actions: ActionSpec, expects_no_mask: bool
+        self,
+        env: gym.Env,
+        spec: ObservationSpec,
+        actions: ActionSpec,
+        expects_no_mask: bool,
+        costs: Sequence[str] = (),
     ) -> None:
+        self._costs = costs
         self._env, self._actions, self._frames = env, actions, spec.frames
         self._leaves = [(leaf, leaf.shape[spec.frames > 1 :]) for leaf in spec.leaves]
         self._place = spec.mask_source and (spec.mask_source, spec.mask_name)
@@ -30,6 +37,7 @@ class Reader:
         self._watches = expects_no_mask and not self._place
         self._all_legal = np.ones(len(actions) if self._place else 0, dtype=bool)
         self.latest: Observations = {}
+        self.given_observation = self.given_mask = None
 
     def read(
         self, observation: Any, info: Any, first: bool = False, terminated: bool = False
@@ -37,6 +45,7 @@ class Reader:
         arrays = {}
         if type(observation) is not np.ndarray:
             observation = plain(observation)
+        self.given_observation = observation
         for leaf, shape in self._leaves:
             values = leaf.convert(leaf.pick(observation), shape)
             if self._frames > 1:
@@ -48,6 +57,8 @@ class Reader:
             _refuse_a_late_mask(info)
         if self._is_of_a_game:
             arrays[STATUS] = np.array(info[STATUS], np.int8)
+        if self._costs:
+            arrays[COSTS] = costs_in(None if first else info, self._costs)
         self.latest = arrays
         return arrays
 
@@ -57,7 +68,7 @@ class Reader:
         from_method = place[0] == "method"
         if terminated and from_method:  # it may well fail there, and nothing depends on it
             return self._all_legal
-        given = masks.look_up(place, self._env, observation, info)
+        self.given_mask = given = masks.look_up(place, self._env, observation, info)
         try:
             if given is not None:
                 return allowed(given, self._actions, from_method)
@@ -73,7 +84,7 @@ def as_reward(given: Any) -> float:
     except (TypeError, ValueError):
         raise BadValueError(
             f"the reward {given!r:.60}, which is not one number",
-            "Return one, such as a weighted sum of the parts.",
+            "Return one, or weigh its parts with env.reward_weights.",
         ) from None
 
 
@@ -91,3 +102,10 @@ def _refuse_a_late_mask(info: Any) -> None:
                 f"a first action mask, info[{name!r}], too late to be noticed",
                 f"Start again with env.action_mask=info.{name}, or =off to ignore it.",
             )
+
+
+def stacked(earlier: np.ndarray | None, newest: np.ndarray, count: int) -> np.ndarray:
+    """Return ``[count, ...]``, oldest first. With no earlier stack, the newest frame fills it."""
+    if earlier is None:
+        return np.repeat(newest[None], count, 0)
+    return np.concatenate([earlier[1:], newest[None]])

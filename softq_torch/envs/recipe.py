@@ -9,11 +9,14 @@ from typing import Any, Literal
 import gymnasium as gym
 
 from softq_torch.envs import registry
-from softq_torch.envs.commons import Commons
+from softq_torch.envs.costs import SIXTH, WeightedReward, with_cost_in_info
+from softq_torch.envs.faults import SharedState
 from softq_torch.envs.foreign import NEW_API, Lent, as_env
+from softq_torch.envs.games.parallel import TupleGame
+from softq_torch.envs.games.turns import Opponent, Turns
 from softq_torch.envs.normalizers import OBSERVATIONS, REWARDS, without_normalizers
 from softq_torch.errors import UserError
-from softq_torch.support.components import construct
+from softq_torch.support.components import as_spec, construct
 
 FACTORY_ID = "<factory>"
 
@@ -26,11 +29,13 @@ class EnvRecipe:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     num_envs: int = 1
     vectorization: Literal["sync", "subprocess", "ray", "native", "envpool"] = "sync"
+    start_method: Literal["auto", "fork", "spawn"] = "auto"
     wrappers: Sequence[Mapping[str, Any] | str] = ()
     max_episode_steps: int | None = None
     action_bins: int | None = None
     max_rows: int | None = None
     max_edges: int | None = None
+    actions_pick_rows: bool | Literal["auto"] = "auto"
     frame_stack: int = 1
     clip_rewards: bool = False
     action_mask: str = "auto"
@@ -40,23 +45,29 @@ class EnvRecipe:
     asynchronous: bool = False
     normalizers: Literal["skip", "keep"] = "skip"
     logged_info: Sequence[str] = ()
+    game_kind: str = "auto"
+    is_of_tuples: bool = False  # the env is a game, with a part of each Tuple for each agent
+    opponent: Callable[[], Opponent] | None = None  # makes the one that training plays against
+    sums_info: bool = False  # over each episode
+    limits: Mapping[str, float] = field(default_factory=dict)  # on numbers in info
+    reward_weights: Sequence[float] | None = None
     factory: Callable[..., gym.Env] | None = None
     only: gym.Env | None = None
     seed: int = 0  # of the global generators in a copy's own process, while it is made
     first_index: int = 0
     is_single: bool = False  # the run needs one copy in all, and there may be no second
     is_for_scoring: bool = False
-    commons: Commons = field(default_factory=Commons, compare=False)
+    shared: SharedState = field(default_factory=SharedState, compare=False)
 
     @property
-    def is_apart(self) -> bool:
+    def has_workers(self) -> bool:
         return self.vectorization in ("subprocess", "ray")
 
     @property
     def is_costly(self) -> bool:
         """Whether a copy takes a process, a port or a licence, so that none is made in vain."""
         is_scarce = bool(self.index_kwarg) or self.is_single
-        return self.is_apart or (self.vectorization == "sync" and is_scarce)
+        return self.has_workers or (self.vectorization == "sync" and is_scarce)
 
     @property
     def is_registered(self) -> bool:
@@ -67,15 +78,23 @@ class EnvRecipe:
         return self.wrap(self.make_base(index, **more_kwargs))
 
     def wrap(self, env: gym.Env) -> gym.Env:
+        if SIXTH in self.limits:
+            env = with_cost_in_info(env)
         for wrapper in self.wrappers:
-            spec = {"_target_": wrapper} if isinstance(wrapper, str) else wrapper
-            env = construct(spec, gym.Wrapper, "env.wrappers", env)
+            env = construct(as_spec(wrapper), gym.Wrapper, "env.wrappers", env)
+        if self.reward_weights:
+            env = WeightedReward(env, self.reward_weights)
         if self.max_episode_steps:
             env = gym.wrappers.TimeLimit(env, self.max_episode_steps)
         signals = [REWARDS] * self.is_for_scoring
         if self.normalizers == "skip":
             signals = [OBSERVATIONS, REWARDS]
-        return without_normalizers(env, signals, is_lent=self.only is not None)
+        env = without_normalizers(env, signals, is_lent=self.only is not None)
+        env = Turns(TupleGame(env)) if self.is_of_tuples else env
+        if isinstance(game := env.unwrapped, Turns) and not self.is_for_scoring:
+            game.shares_rewards = self.game_kind == "team"
+            game.opponent = self.opponent() if self.opponent else None
+        return env
 
     def has_step_limit(self) -> bool:
         registered = self.is_registered and registry.find_spec(self.id).max_episode_steps

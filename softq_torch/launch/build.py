@@ -1,103 +1,81 @@
 """From a checked config to the objects of a run. Nothing here writes to the run's folder."""
 
 import logging
-from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
-import gymnasium as gym
 import numpy as np
-import torch
 
-from softq_torch.agent.agent import Agent
-from softq_torch.agent.temperature import AutoTemperature, EvidenceTemperature
-from softq_torch.behaviors.basic import Behavior, Boltzmann
-from softq_torch.config.schema import Config
-from softq_torch.envs.copies.making import settled
-from softq_torch.envs.inspection import Inspection, Specs, inspect_env
-from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.core.policy import SoftQ
+from softq_torch.core.value import Agent
+from softq_torch.datasets.table import LogFormat
 from softq_torch.errors import UserError
-from softq_torch.launch.actions import choose_actions, like_stored
-from softq_torch.launch.agents import new_agent, sized_agent
-from softq_torch.launch.data import spaces_and_data
-from softq_torch.launch.devices import choose_device, computing_on, keep_freed_memory, suits_a_gpu
-from softq_torch.launch.envs import build_collector, build_evaluator, build_recipe
-from softq_torch.launch.priors import refunds_kl
-from softq_torch.launch.reading import readable
-from softq_torch.launch.speed import choose_bfloat16, choose_mode
-from softq_torch.launch.stored import require_same_spaces
-from softq_torch.learners.base import Learner, Parts
-from softq_torch.losses.diagnostics import Target, is_on_policy, needs_behavior
-from softq_torch.programs.program import debugging
-from softq_torch.replay.dataset import Dataset
-from softq_torch.runs.appraisal import Appraiser
+from softq_torch.evaluation.comparison import Side
+from softq_torch.evaluation.evaluator import Evaluator
+from softq_torch.evaluation.gauges import LogGauge, PlayingGauge
+from softq_torch.evaluation.log_comparison import compare_on_a_log
+from softq_torch.evaluation.matches import Matches
+from softq_torch.evaluation.off_policy import OffPolicyEvaluator
+from softq_torch.evaluation.verdicts import Comparison
+from softq_torch.launch.components import build_parts
+from softq_torch.launch.contenders import logged_side, playing_side
+from softq_torch.launch.envs import build_evaluator
+from softq_torch.launch.players import Contender, contender
+from softq_torch.launch.racing import build_race
+from softq_torch.learners.base import Components, Learner
+from softq_torch.plan.making import Plan
+from softq_torch.policies import estimating
+from softq_torch.policies.policy import Policy
+from softq_torch.programs.program import Mode
 from softq_torch.runs.checkpoints import Checkpoints
-from softq_torch.runs.exact_error import exact_error_monitors
+from softq_torch.runs.dashboard import Monitor
 from softq_torch.runs.folder import RunFolder
 from softq_torch.runs.history import History
-from softq_torch.runs.introduction import announce, introduce
-from softq_torch.runs.matches import Matches, against_the_best
-from softq_torch.runs.randomness import derive_seed
+from softq_torch.runs.monitors import against_the_best, exact_error_monitors, video_monitor
+from softq_torch.runs.scoring import Baseline, Scoring, ScoringByPlaying, ScoringOnALog
 from softq_torch.runs.trainer import Callback, Schedule, Trainer
-from softq_torch.runs.video import video_monitor
-from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.observations import ObservationSpec
-from softq_torch.support.components import construct, locate
+from softq_torch.spaces.ranges import InputRanges
+from softq_torch.support.components import construct
 
 log = logging.getLogger(__name__)
 
 
-def open_recipe(
-    config: Config, factory: Callable[..., gym.Env] | None, resources: ExitStack
-) -> EnvRecipe | None:
-    recipe = build_recipe(config, factory)
-    needs_one = config.env.num_envs == 1 and not config.eval.episodes
-    return recipe and settled(recipe, needs_one, resources)
+_MODES = {
+    Mode.EAGER: "run as they are written",
+    Mode.TAPED: "recorded once and replayed, which needs no compiler",
+}
 
 
 def build_trainer(
-    config: Config,
-    recipe: EnvRecipe | None,
-    found: Inspection | None,
+    plan: Plan,
     folder: RunFolder,
     resources: ExitStack,
-    checkpoint: Mapping[str, Any] | None = None,
+    resumes: bool = False,
     callback: Callback | None = None,
 ) -> Trainer:
     """Build everything. ``resources`` closes the envs."""
-    env_name = found.name if found else config.env.id
-    parts = build_parts(config, recipe, resources, checkpoint, found.specs if found else None)
-    appraiser = _set_aside(config, parts)
-    learner = construct(config.learner, Learner, "learner", parts=parts)
-    introduce(parts, recipe if parts.collector else None, bool(config.eval.episodes))
-    if found and found.game:
-        kind = "a team" if found.game.is_team else "rivals"
-        announce(
-            "Game",
-            f"{len(found.specs[0].agents)} agents, {kind}. {found.game.advice}",
-            "eval.greedy",
-            "eval.opponent",
-        )
-    evaluator, monitors = None, []
-    if recipe is None or found is None:
-        if appraiser is None:
-            log.info(
-                "There is no env.id and no episode is set aside, so the policy is not evaluated."
-            )
-    elif config.eval.episodes:
-        recipe.commons.close_spares()  # one is left if nothing is collected
-        evaluator = build_evaluator(config, recipe, parts.agent, found)
-        resources.callback(evaluator.close)
-        if found.lists_dynamics:
-            index = recipe.num_envs + evaluator.recipe.num_envs
-            monitors = exact_error_monitors(
-                recipe, parts.agent, parts.gamma, parts.refunds_kl, index
-            )
-        if isinstance(evaluator, Matches) and not evaluator.traits.is_team:
-            monitors.append(against_the_best(evaluator, folder.best))
-        if config.eval.video:
-            monitors.append(video_monitor(evaluator))
+    config, recipe, found = plan.config, plan.recipe, plan.env
+    baseline = config.eval.baseline and contender(config.eval.baseline, "eval.baseline")
+    parts = build_parts(plan, resources, resumes)
+    ranges, kept = InputRanges(parts.agent.observations, plan.input_names), config.checkpoint
+    checkpoints = Checkpoints(folder, config.model_dump(), kept.replay, kept.keep, ranges)
+    if config.limits and not recipe:  # before any episodes become fillers
+        assert plan.dataset is not None
+        parts = replace(parts, gauge=LogGauge(plan.dataset, _held_out(plan), config.eval.greedy))
+    scoring = _scoring(plan, parts, checkpoints, baseline or None, resources)
+    if config.limits and scoring.evaluator:
+        gauge = PlayingGauge(scoring.evaluator, config.seed, config.total_steps)
+        parts = replace(parts, gauge=gauge)
+    if data := plan.dataset:
+        ranges.add_rows(data.observations, data.steps["valid"])
+    if parts.collector:
+        parts.collector.ranges = ranges
+    learner: Learner
+    if config.gamma == "auto" and scoring.evaluator:
+        learner = build_race(plan, parts, scoring.evaluator)
+    else:
+        learner = construct(config.learner, Learner, "learner", parts=parts)
+    _introduce(parts)
     schedule = Schedule(
         config.total_steps,
         config.log.every_steps,
@@ -106,137 +84,114 @@ def build_trainer(
         config.eval.stop_at_return,
         config.log.csv,
     )
-    history = History(config.env.id, env_name, config.seed, str(parts.agent.device))
-    kept = config.checkpoint
-    checkpoints = Checkpoints(folder, config.model_dump(), kept.replay, kept.keep)
-    watchers = evaluator, monitors, callback
-    commons = recipe.commons if recipe else None
+    name, lines = found.name if found else None, [line._asdict() for line in plan.lines]
+    history = History(config.env.id, name, config.seed, str(parts.agent.device), lines)
+    monitors = _monitors(plan, parts, scoring.evaluator, folder) if scoring.evaluator else []
+    shared = recipe.shared if recipe else None
     return Trainer(
-        schedule, checkpoints, history, learner, parts.collector, *watchers, commons, appraiser
+        schedule,
+        checkpoints,
+        history,
+        learner,
+        parts.collector,
+        scoring,
+        monitors,
+        callback,
+        shared,
     )
 
 
-def build_parts(
-    config: Config,
-    recipe: EnvRecipe | None,
+def _scoring(
+    plan: Plan,
+    parts: Components,
+    checkpoints: Checkpoints,
+    baseline: Contender | None,
     resources: ExitStack,
-    checkpoint: Mapping[str, Any] | None = None,
-    of_env: Specs | None = None,
-) -> Parts:
-    """``of_env`` is what inspecting the env gave, if that has been done."""
-    place = partial(_place, config, choose_device(config.device))
-    keep_freed_memory()
-    resources.enter_context(debugging(config.debug))
-    learner_class = _learner_class(config)
-    # A resumed run that collects has the data in its replay, if it has not long replaced it.
-    read_data = checkpoint is None or not learner_class.collects
-
-    def number(specs: Specs) -> ActionSpec:
-        if checkpoint is None:
-            return choose_actions(config, specs)
-        return like_stored(specs[1], checkpoint["policy"]["blueprint"])
-
-    of_env = of_env or (inspect_env(recipe).specs if recipe else None)
-    if checkpoint and of_env:
-        stored = ObservationSpec.from_dict(checkpoint["policy"]["blueprint"]["observations"])
-        of_env = of_env[0].in_dtypes_of(stored).with_lists_of(stored), of_env[1]
-    elif of_env:
-        of_env = readable(config, of_env[0]), of_env[1]
-    specs, dataset = spaces_and_data(config, of_env, read_data, number)
-    if checkpoint is None:
-        agent = new_agent(config, specs, place, None if learner_class.collects else dataset)
-    else:
-        require_same_spaces(checkpoint["policy"]["blueprint"], specs, "The checkpoint")
-        agent = sized_agent(checkpoint["policy"]["blueprint"], place)
-    resources.enter_context(computing_on(device := agent.device))
-
-    temperature = None
-    if config.tau == "auto":
-        bounds = config.auto_tau.min, config.auto_tau.max
-        temperature = AutoTemperature(config.auto_tau.target_kl, *bounds)
-        if dataset and not learner_class.collects:
-            temperature = EvidenceTemperature(int(dataset.steps["valid"].sum()), *bounds)
-    else:
-        agent.tau.fill_(config.tau)
-    offers = {
-        "seed": derive_seed(config.seed, "behavior"),
-        "num_envs": (recipe or config.env).num_envs,
-        "action_shape": agent.rows.shape[:-1],
-    }
-    behavior = construct(config.behavior, Behavior, "behavior", **offers)
-    target = _target(config, behavior, dataset)
-    collector = None
-    if recipe and learner_class.collects:
-        collector = build_collector(config, recipe, agent, behavior, resources)
-    return Parts(
-        agent=agent,
-        collector=collector,
-        behavior=behavior,
-        target=target,
-        temperature=temperature,
-        gamma=config.gamma,
-        total_steps=config.total_steps,
-        seed=derive_seed(config.seed, "learner"),
-        mode=choose_mode(config, agent),
-        bfloat16=choose_bfloat16(config, device),
-        dataset=dataset,
-        refunds_kl=refunds_kl(config),
-    )
-
-
-def _set_aside(config: Config, parts: Parts) -> Appraiser | None:
-    """The held-out steps stay in the data as fillers, which teach nothing."""
-    held_out, data = parts.agent.blueprint.get("log", {}).get("held_out"), parts.dataset
-    if not held_out or data is None or config.env.id:
-        return None
-    count = data.episode_count
-    announce("Log", f"{len(held_out):,} of {count:,} episodes are set aside", "eval.held_out")
-    appraiser = Appraiser(data, held_out, config.eval.greedy)
-    data.steps["valid"] &= ~data.rows_of(np.isin(np.arange(count), held_out))
-    return appraiser
-
-
-def _place(config: Config, device: torch.device, agent: Agent) -> torch.device:
-    states = config.learner.get("batch_size", 1) * config.learner.get("sequence_length", 1)
-    if config.device == "auto" and device.type == "cuda" and not suits_a_gpu(agent, states):
-        announce(
-            "Device",
-            "the CPU, which should run this small network faster than the GPU",
-            "device=cuda",
-        )
-        return torch.device("cpu")
-    return device
-
-
-def _learner_class(config: Config) -> type[Learner]:
-    learner_class = locate(config.learner["_target_"], "learner._target_")
-    name = f"learner={config.choices['learner']}"
-    if not (isinstance(learner_class, type) and issubclass(learner_class, Learner)):
-        raise UserError(f"learner._target_={config.learner['_target_']} is not a learner.")
-    if learner_class.collects and not config.env.id:
-        raise UserError(f"{name} needs an env.id. To learn from data alone, use learner=offline.")
-    if not learner_class.collects and config.dataset is None:
-        raise UserError(f"{name} needs dataset=, a file of logged steps or a Minari data set.")
-    if config.dataset is not None and not learner_class.reads_dataset:
-        raise UserError(f"dataset={config.dataset}: {name} stores no data. Use replay or offline.")
-    return learner_class
-
-
-def _target(config: Config, behavior: Behavior, dataset: Dataset | None) -> Target:
-    arguments = {name: value for name, value in config.target.items() if name != "_target_"}
-    target = partial(locate(config.target["_target_"], "target._target_"), **arguments)
-    name = f"target={config.choices['target']}"
-    if dataset and "behavior_log_prob" not in dataset.steps and needs_behavior(target):
-        raise UserError(
-            f"{name} needs the behaviour's probabilities, which dataset={dataset.source} lacks. "
-            "These work without them: one_step, tree_backup, soft_q_lambda."
-        )
-    is_off_policy = not (isinstance(behavior, Boltzmann) or arguments.get("correction"))
-    if is_on_policy(target) and (dataset or is_off_policy):
-        cause = "on logged data" if dataset else f"under behavior={config.choices['behavior']}"
+) -> Scoring:
+    config, recipe, chosen = plan.config, plan.recipe, plan.config.eval
+    if recipe is None or plan.env is None:
+        return _scoring_on_a_log(plan, parts.agent, checkpoints, baseline)
+    if not chosen.episodes:
+        if baseline:
+            raise UserError("eval.baseline needs eval.episodes above 0. Drop one of them.")
+        return Scoring(checkpoints)
+    if recipe.only is not None and parts.collector:
         log.warning(
-            f"{name} does not fully correct for the behaviour, so it is biased {cause}. "
-            "It is exact only on data from behavior=boltzmann. soft_q_lambda and tree_backup are "
-            "right under any behaviour."
+            "There is one env object, so it is stepped alone, and evaluation waits for its episode "
+            "to end. It is quicker to give fit a function that makes a new env at each call."
         )
-    return target
+    recipe.shared.close_spares()  # one is left if nothing is collected
+    recipe = replace(recipe, sums_info=bool(baseline))
+    evaluator = build_evaluator(config, recipe, parts.agent, plan.env)
+    resources.callback(evaluator.close)
+    against = None
+    if baseline:
+        ours = Side(evaluator, parts.agent)
+        side = playing_side(baseline, "baseline", config, recipe, resources, ours)
+        episodes = None if chosen.episodes == "auto" else max(chosen.episodes, 2)
+        against = Baseline(side, episodes, chosen.margin)
+    settings = config.seed, chosen.every_steps, chosen.stop_at_return
+    scoring = ScoringByPlaying(checkpoints, evaluator, *settings, against)
+    scoring.try_the_baseline()
+    return scoring
+
+
+def _scoring_on_a_log(
+    plan: Plan, agent: Agent, checkpoints: Checkpoints, baseline: Contender | None
+) -> Scoring:
+    """The held-out steps stay in the data as fillers, which teach nothing."""
+    config, data, theirs, compare = plan.config, plan.dataset, None, None
+    assert data is not None
+    if baseline:
+        source = data.source, LogFormat(**config.dataset_format.model_dump())
+        theirs = logged_side(baseline, agent, *source)
+        estimating.require_episodes(data, np.ones(data.episode_count, bool))
+        first = theirs.log.data.episodes(np.arange(data.episode_count) == 0)
+        estimating.choices_of(theirs.subject, theirs.log._replace(data=first), True)  # as a trial
+
+        def compare(last: SoftQ, steps: int) -> Comparison:
+            ours = logged_side(Policy(last, origin=checkpoints.origin(steps)), None, *source)
+            return compare_on_a_log(ours, theirs, config.seed, config.eval.margin)
+
+    if not (is_held_out := _held_out(plan)).any():
+        log.info("There is no env.id and no episode is set aside, so the policy is not evaluated.")
+        return Scoring(checkpoints, compare)
+    evaluator = OffPolicyEvaluator(data, is_held_out, config.eval.greedy, theirs)
+    data.steps["valid"] &= ~data.rows_of(is_held_out)
+    return ScoringOnALog(checkpoints, compare, evaluator)
+
+
+def _held_out(plan: Plan) -> np.ndarray:
+    assert plan.dataset is not None
+    numbers = plan.spaces.get("log", {}).get("held_out", [])
+    return np.isin(np.arange(plan.dataset.episode_count), numbers)
+
+
+def _monitors(
+    plan: Plan, parts: Components, evaluator: Evaluator, folder: RunFolder
+) -> list[Monitor]:
+    assert plan.recipe is not None
+    monitors = []
+    if plan.env and plan.env.lists_dynamics:
+        index = plan.recipe.num_envs + evaluator.recipe.num_envs
+        monitors = exact_error_monitors(plan.recipe, parts.agent, parts.objective, index)
+    if isinstance(evaluator, Matches) and evaluator.is_by_seat:
+        monitors.append(against_the_best(evaluator, folder.best))
+    if plan.config.eval.video:
+        monitors.append(video_monitor(evaluator))
+    return monitors
+
+
+def _introduce(parts: Components) -> None:
+    agent = parts.agent
+    count = sum(p.numel() for p in agent.parameters() if p.requires_grad)
+    network = f"{count:,} weights{' and a memory' * bool(agent.memory)}, on {agent.device}"
+    gates = "gates on the inputs" if agent.gates is not None else "no gates"
+    tau = "follows the rewards" if parts.temperature.relative else f"is {agent.tau.item():g}"
+    kl = "charged" if parts.objective.state_value == "soft" else "not charged"
+    precision = "bfloat16" if parts.bfloat16 else "float32"
+    updates = f"{_MODES.get(parts.mode, 'compiled')}, in {precision}"
+    log.info(f"Network: {network}  [network.hidden_sizes, device]")
+    log.info(f"Head:    {agent.head.name}, with {gates}  [network.head, network.gate_inputs]")
+    log.info(f"Policy:  tau {tau}, and the KL is {kl}  [tau, prior]")
+    log.info(f"Updates: {updates}  [compile, debug, precision]")

@@ -7,29 +7,30 @@ from typing import Any
 
 import gymnasium as gym
 
-from softq_torch.agent.base import SoftQ
 from softq_torch.behaviors.basic import Behavior
 from softq_torch.config.job import Job
 from softq_torch.config.schema import Config
-from softq_torch.envs.asynchronous import AsynchronousCollector
-from softq_torch.envs.clocks import ClockedCollector
-from softq_torch.envs.collector import Collector
-from softq_torch.envs.commons import Commons
-from softq_torch.envs.copies.making import make_envs
+from softq_torch.core.policy import SoftQ
+from softq_torch.envs.collect.asynchronous import AsynchronousCollector
+from softq_torch.envs.collect.clocks import ClockedCollector
+from softq_torch.envs.collect.collector import Collector
+from softq_torch.envs.facts import EnvFacts
+from softq_torch.envs.faults import SharedState
 from softq_torch.envs.games.collector import GameCollector
-from softq_torch.envs.inspection import Inspection, Specs, inspect_env
 from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.envs.vector.making import make_envs
 from softq_torch.errors import UserError
-from softq_torch.launch.actions import like_stored
-from softq_torch.launch.stored import require_same_spaces
-from softq_torch.policies.policy import restore_agent
-from softq_torch.runs.checkpoints import read_checkpoint
-from softq_torch.runs.evaluation import EvaluationSettings, Evaluator, for_scoring
-from softq_torch.runs.matches import Matches
-from softq_torch.runs.randomness import derive_seed
-from softq_torch.spaces.observations import ObservationSpec
+from softq_torch.evaluation.evaluator import EvaluationSettings, Evaluator, for_scoring
+from softq_torch.evaluation.matches import Matches
+from softq_torch.evaluation.players import Subject
+from softq_torch.launch.players import contender
+from softq_torch.plan.inspection import inspect_env, inspect_for, settled
+from softq_torch.plan.stored import require_same_spaces
+from softq_torch.policies.opponents import FixedOpponent
+from softq_torch.policies.rules import Rule
+from softq_torch.support.global_streams import derive_seed
 
-_USUAL_EPISODES, _USUAL_GAMES = 20, 40
+_USUAL_EPISODES, _USUAL_GAMES, _EPISODES_FOR_A_LIMIT = 20, 40, 200
 _SHOW_THE_PAST = "let the game show each agent what it should remember"
 
 
@@ -39,18 +40,26 @@ def build_recipe(config: Config, factory: Callable[..., gym.Env] | None = None) 
     return EnvRecipe(
         **config.env.model_dump(exclude={"time_limit"}),
         logged_info=config.log.info,
+        game_kind=config.game.kind,
+        limits=config.limits,
         factory=factory,
         seed=derive_seed(config.seed, "copies"),
-        commons=Commons(config.env.restarts),
+        shared=SharedState(config.env.restarts),
     )
 
 
 def build_collector(
-    config: Config, recipe: EnvRecipe, agent: SoftQ, behavior: Behavior, resources: ExitStack
+    config: Config,
+    recipe: EnvRecipe,
+    time_limit: str,
+    agent: SoftQ,
+    behavior: Behavior,
+    resources: ExitStack,
 ) -> Collector:
     is_game = bool(agent.observations.agents)
     if is_game:
         _require_room_for_a_game(config, recipe)
+        recipe = _against_its_opponent(config, recipe, agent)
     if (recipe.asynchronous or is_game) and (agent.state_size or behavior.needs_replay):
         part, other = "A memory", "use env.frame_stack in its place"
         if behavior.needs_replay:
@@ -68,9 +77,9 @@ def build_collector(
         return AsynchronousCollector(envs, seed, config.total_steps, behavior.take_back)
     if is_game:
         return GameCollector(envs, seed)
-    if config.env.time_limit == "bootstraps":
+    if time_limit == "bootstraps":
         return Collector(envs, seed)
-    return ClockedCollector(envs, seed, always=config.env.time_limit == "ends")
+    return ClockedCollector(envs, seed, always=time_limit == "ends")
 
 
 def _require_room_for_a_game(config: Config, recipe: EnvRecipe) -> None:
@@ -90,34 +99,35 @@ def _require_room_for_a_game(config: Config, recipe: EnvRecipe) -> None:
 def with_changed_copies(checkpoint: dict[str, Any], job: Job) -> dict[str, Any]:
     """Let a resume change where the copies run and what is done when one fails."""
     stored, typed = checkpoint["config"]["env"], job.values["env"]
-    names = ["restarts", "timeout_seconds", "asynchronous"]
+    names = ["restarts", "timeout_seconds", "asynchronous", "start_method"]
     if {stored["vectorization"], typed["vectorization"]} <= {"sync", "subprocess", "ray"}:
         names.append("vectorization")
     changes = {name: typed[name] for name in names if f"env.{name}" in job.keys}
     return checkpoint | {"config": checkpoint["config"] | {"env": stored | changes}}
 
 
-def _read_as_the_agent_does(spec: ObservationSpec, agent: SoftQ) -> ObservationSpec:
-    """Only a board's values must be small whole numbers."""
-    pairs = zip(spec.leaves, agent.observations.leaves, strict=True)
-    leaves = (replace(own, is_board=its.is_board, is_wide=its.is_wide) for own, its in pairs)
-    return replace(spec, leaves=tuple(leaves))
-
-
 def build_evaluator(
-    config: Config, recipe: EnvRecipe, agent: SoftQ, found: Inspection | str
+    config: Config,
+    recipe: EnvRecipe,
+    agent: SoftQ | None,
+    found: EnvFacts | str,
+    first_index: int | None = None,
 ) -> Evaluator:
-    """``found`` is of the env that the agent was just built for, or else it names the agent."""
+    """``found`` is of the env that the agent was just built for, or else it names the agent.
+
+    With no agent it is for a rule, which plays on one copy.
+    """
     chosen = config.eval
-    if chosen.video and agent.observations.agents:
+    if chosen.video and agent and agent.observations.agents:
         raise UserError("eval.video cannot film a game. Drop it, and use the game's render_mode.")
     if chosen.env_kwargs and recipe.only is not None:
         raise UserError(
             "eval.env_kwargs needs envs of its own. Give fit a function that makes a new env from "
             "its keyword arguments."
         )
+    usual = _EPISODES_FOR_A_LIMIT if recipe.limits else _USUAL_EPISODES
     settings = EvaluationSettings(
-        _USUAL_EPISODES if chosen.episodes == "auto" else chosen.episodes,
+        usual if chosen.episodes == "auto" else chosen.episodes,
         chosen.greedy,
         chosen.epsilon,
         None if recipe.has_step_limit() else chosen.max_episode_steps,
@@ -125,28 +135,48 @@ def build_evaluator(
         is_budgeted=chosen.episodes == "auto" and chosen.stop_at_return is None,
     )
     recipe = for_scoring(replace(recipe, kwargs={**recipe.kwargs, **chosen.env_kwargs}), settings)
-    specs = agent.observations, agent.actions
-    if chosen.env_kwargs or isinstance(found, str):
-        owner = found if isinstance(found, str) else "With eval.env_kwargs, the policy"
+    recipe = replace(recipe, first_index=first_index or recipe.first_index)
+    if agent is None:
+        recipe = replace(recipe, num_envs=1, frame_stack=1)
         found = inspect_env(recipe)
-        spec = found.specs[0].with_lists_of(agent.observations, any_length=True)
-        specs = spec, like_stored(found.specs[1], agent.blueprint)
-        require_same_spaces(agent.blueprint, specs, owner, any_rows=True)
-        specs = _read_as_the_agent_does(specs[0], agent), specs[1]
-    found = found._replace(specs=specs)
-    if not agent.observations.agents:
+    elif chosen.env_kwargs or isinstance(found, str):
+        owner = found if isinstance(found, str) else "With eval.env_kwargs, the policy"
+        found = inspect_for(agent, recipe, owner)
+    else:
+        found = found._replace(specs=(agent.observations, agent.actions))
+    recipe = replace(recipe, is_of_tuples=found.is_of_tuples)
+    if not found.specs[0].agents:
         return Evaluator(recipe, found, settings)
     if chosen.episodes == "auto":
         settings = replace(settings, episodes=_USUAL_GAMES, is_budgeted=False)
-    return Matches(recipe, found, settings, _opponent(chosen.opponent, specs))
+    return Matches(recipe, found, settings, _opponent(config, found))
 
 
-def _opponent(name: str, specs: Specs) -> SoftQ | None:
-    if name == "random":
+def _opponent(config: Config, found: EnvFacts) -> Subject:
+    if config.eval.opponent == "random":
         return None
-    try:
-        policy = read_checkpoint(name)["policy"]
-    except UserError as error:
-        raise UserError(f"eval.opponent={name} is neither random nor a run. {error}") from None
-    require_same_spaces(policy["blueprint"], specs, f"eval.opponent={name}")
-    return restore_agent(policy)
+    if isinstance(player := contender(config.eval.opponent, "eval.opponent"), Rule):
+        return player
+    require_same_spaces(
+        player._agent.blueprint, found.specs, f"eval.opponent={config.eval.opponent}"
+    )
+    return player._agent
+
+
+def _against_its_opponent(config: Config, recipe: EnvRecipe, agent: SoftQ) -> EnvRecipe:
+    if not config.game.opponent:
+        return recipe
+    player = contender(config.game.opponent, "game.opponent")
+    if not isinstance(player, Rule):
+        specs = agent.observations, agent.actions
+        require_same_spaces(player._agent.blueprint, specs, f"game.opponent={config.game.opponent}")
+    recipe.shared.close_spares()  # they were made for self-play
+    return replace(recipe, opponent=FixedOpponent(player))
+
+
+def open_recipe(
+    config: Config, factory: Callable[..., gym.Env] | None, resources: ExitStack
+) -> EnvRecipe | None:
+    recipe = build_recipe(config, factory)
+    needs_one = config.env.num_envs == 1 and not config.eval.episodes
+    return recipe and settled(recipe, needs_one, resources)

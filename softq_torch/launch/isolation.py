@@ -1,4 +1,4 @@
-"""Keeping a run and its caller out of each other's global state."""
+"""Keeping a caller's modes and generators apart from ours."""
 
 import logging
 import warnings
@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import torch
 
-from softq_torch.runs.randomness import global_state, set_global_state
+from softq_torch.support.global_streams import global_state, set_global_state
 from softq_torch.support.turns import taking_turns
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
@@ -18,18 +18,21 @@ from gymnasium import spaces
 from torch import Tensor
 
 from softq_torch.config.job import compose_job
-from softq_torch.launch.build import build_parts
+from softq_torch.launch.components import build_parts
 from softq_torch.launch.devices import choose_device, using_threads
 from softq_torch.launch.envs import build_recipe
+from softq_torch.launch.machine_runs import TIMED, moved, speed_beside_the_cpu
 from softq_torch.launch.python_api import fit
 from softq_torch.learners import ReplayLearner
 from softq_torch.learners.base import Learner
+from softq_torch.losses.targets import Steps
+from softq_torch.plan.making import make_plan
+from softq_torch.programs.batches import Batch
 from softq_torch.programs.compiled import why_not_for_cpu
 from softq_torch.programs.program import Mode
-from softq_torch.replay.buffer import Batch
-from softq_torch.runs.randomness import seeded_globals
 from softq_torch.support import hardware
 from softq_torch.support.components import construct
+from softq_torch.support.global_streams import seeded_globals
 
 # How far a gradient or a step may be from the CPU's in float32, as a share of its length.
 _TOLERANCES = {"fp32": 0.02, "bf16": 0.35}
@@ -68,37 +71,44 @@ class _FaultError(Exception):
     pass
 
 
-def check_machine(device_name: str, compiled: bool) -> bool:
-    """Print a line for each trial, and return whether all went well."""
+def check_machine(
+    device_name: str, compiled: bool, times: bool = False, say: Callable[[str], None] = print
+) -> bool:
+    """Give ``say`` a line for each trial, and return whether all went well."""
     packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "gymnasium", "numpy"))
-    print(f"Python {platform.python_version()}, {packages}, on {platform.platform()}")
+    say(f"Python {platform.python_version()}, {packages}, on {platform.platform()}")
     device = choose_device(device_name)
-    print(f"Device: {_describe(device)}")
+    say(f"Device: {_describe(device)}")
     trials: dict[str, Callable[[], str]] = {}
     if device_name == "auto" and (reason := hardware.unusable_gpu()):
         trials["the GPU"] = partial(_fail, reason)
     if compiled and device.type == "cpu" and (obstacle := why_not_for_cpu()):
-        print(f"{obstacle}, so nothing is compiled.")
+        say(f"{obstacle}, so nothing is compiled.")
         compiled = False
     for precision in _TOLERANCES:
         for mode in [Mode.TAPED, Mode.COMPILED][: 1 + compiled]:
             name = f"updates in {precision}{', compiled' * (mode is Mode.COMPILED)}"
             trials[name] = partial(_compare_updates, device, precision, mode, "a vector")
     for kind in list(_KINDS)[1:]:
-        mode = Mode.COMPILED if compiled and device.type == "cuda" else Mode.TAPED
-        trials[f"updates with {kind}"] = partial(_compare_updates, device, "fp32", mode, kind)
+        for mode in [Mode.TAPED, Mode.COMPILED][: 1 + (compiled and device.type == "cuda")]:
+            name = f"updates with {kind}{', compiled' * (mode is Mode.COMPILED)}"
+            trials[name] = partial(_compare_updates, device, "fp32", mode, kind)
     trials["training and resuming"] = partial(_train_and_resume, device)
+    for learner in "replay", "offline", "online":
+        trials[f"learner={learner}, moved to the CPU and back"] = partial(moved, learner, device)
+    for task in TIMED if times else ():
+        trials[f"speed on {task}"] = partial(speed_beside_the_cpu, task, device)
     with using_threads(1), _quietly():
-        outcomes = [_try(name, trial) for name, trial in trials.items()]
+        outcomes = [_try(name, trial, say) for name, trial in trials.items()]
     return all(outcomes)
 
 
-def _try(name: str, trial: Callable[[], str]) -> bool:
+def _try(name: str, trial: Callable[[], str], say: Callable[[str], None]) -> bool:
     try:
-        print(f"ok     {name}: {trial()}", flush=True)
+        say(f"ok     {name}: {trial()}")
     except Exception as error:  # whatever it is, it is this machine's fault to report
         kind = "" if isinstance(error, _FaultError) else f"{type(error).__name__}: "
-        print(f"FAULT  {name}: {kind}{error}", flush=True)
+        say(f"FAULT  {name}: {kind}{error}")
         return False
     return True
 
@@ -139,13 +149,18 @@ def _learner(
 ) -> ReplayLearner:
     # Too few steps for the scales to be fitted, or for an update to be made.
     observations, actions, own = _KINDS[kind]
-    overrides = f"device={device}", f"precision={precision}", "env.num_envs=4", *own.split()
-    config = compose_job(
-        [*overrides, "learner.buffer_size=1000", "learner.warmup_steps=1000"]
-    ).config()
+    overrides = (
+        f"device={device}",
+        f"precision={precision}",
+        "env.num_envs=4",
+        "experiment=none",
+        *own.split(),
+    )
+    job = compose_job([*overrides, "learner.buffer_size=1000", "learner.warmup_steps=1000"])
+    config = job.config()
     with seeded_globals(0):
         recipe = build_recipe(config, partial(_Noise, observations, actions))
-        parts = replace(build_parts(config, recipe, resources), mode=mode)
+        parts = replace(build_parts(make_plan(job, config, recipe), resources), mode=mode)
         learner = construct(config.learner, Learner, "learner", parts=parts)
     assert isinstance(learner, ReplayLearner)
     return learner
@@ -157,10 +172,10 @@ def _updates(
     """Return the momentum, which is a sum of the gradients, and the change of the weights."""
     before = learner.update.optimizer.state_dict()["weights"]
     for batch in batches:
-        moved = Batch.from_tensors(
-            list(batch.observations), [x.to(device) for x in batch.tensors()]
-        )
-        learner.update(moved, np.ones(batch.valid.shape[1]), steps=0)
+        observations = {name: x.to(device) for name, x in batch.observations.items()}
+        steps = Steps._make(cast(Tensor, x).to(device) for x in batch.steps)
+        moved = Batch(observations, steps, batch.valid.to(device))
+        learner.update(moved, np.ones(batch.valid.shape[1]), steps=0, progress=0)
     after = learner.update.optimizer.state_dict()
     return after["mean"], after["weights"] - before
 

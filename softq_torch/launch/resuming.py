@@ -22,6 +22,8 @@ CHANGEABLE = (
     "eval.every_steps",
     "eval.video",
     "eval.stop_at_return",
+    "eval.baseline",
+    "eval.margin",
     "checkpoint.keep",
     "checkpoint.every_steps",
     "checkpoint.replay",
@@ -44,7 +46,7 @@ def resumed_config(job: Job, checkpoint: Mapping[str, Any]) -> Config:
         wanted, had = _at(job.values, path), _at(stored, path)
         if key in CHANGEABLE and (had or key != "dataset"):  # data can move, but not be added
             _at(values, path[:-1])[path[-1]] = wanted
-        elif wanted != had:
+        elif wanted != had and (key, wanted) != ("gamma", "auto"):  # the plan may have settled it
             raise UserError(
                 f"{key}={as_typed(wanted)} contradicts the checkpoint, where it is "
                 f"{as_typed(had)}. Drop it, or start a new run. "

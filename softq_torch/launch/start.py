@@ -15,22 +15,23 @@ from omegaconf import DictConfig
 
 from softq_torch.config.job import Job
 from softq_torch.config.schema import Config
-from softq_torch.envs.inspection import inspect_env
+from softq_torch.envs.stop import stop_on_signals
 from softq_torch.errors import UserError
-from softq_torch.launch.agents import with_inherited_network
-from softq_torch.launch.build import build_trainer, open_recipe
+from softq_torch.evaluation.costs import cost_lines
+from softq_torch.evaluation.scores import described
+from softq_torch.evaluation.verdicts import NOT_GOOD_ENOUGH
+from softq_torch.launch.build import build_trainer
 from softq_torch.launch.devices import using_threads
-from softq_torch.launch.envs import with_changed_copies
+from softq_torch.launch.envs import open_recipe, with_changed_copies
 from softq_torch.launch.resuming import resumed_config
-from softq_torch.launch.suited import with_suited_preset
-from softq_torch.logs.verdict import sentences
+from softq_torch.ope.estimators import sentences
+from softq_torch.plan.making import make_plan
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.runs.console import printing_messages
 from softq_torch.runs.folder import RunFolder
-from softq_torch.runs.randomness import derive_seed, seeded_globals
-from softq_torch.runs.stop import stop_on_signals
 from softq_torch.runs.trainer import Callback
 from softq_torch.support.files import expand_home
+from softq_torch.support.global_streams import derive_seed, seeded_globals
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +52,8 @@ def run_job(composed: DictConfig) -> float | None:
         raise SystemExit(128 + (outcome.signal_number or 0))
     if outcome.result["status"] == "diverged":
         raise SystemExit(3)
+    if not (outcome.result.get("comparison") or {}).get("good_enough", True):
+        raise SystemExit(NOT_GOOD_ENOUGH)
     return outcome.result["final_eval"] and outcome.result["final_eval"]["mean"]
 
 
@@ -66,13 +69,13 @@ def launch(
         if named and not folder.last.is_file():
             raise UserError(f"resume={job.resume}: there is no {folder.last}. Give a run's folder.")
         if job.resume is None or not folder.holds_run():
-            _require_no_run(folder)
-            outcome = _train(
-                job, with_inherited_network(job.config(), job.keys), folder, None, factory, callback
-            )
+            if not job.plans_only:
+                _require_no_run(folder)
+            outcome = _train(job, job.config(), folder, None, factory, callback)
         else:
             outcome = _resume(job, folder, factory, callback)
-        _tell(outcome)
+        if not job.plans_only:
+            _tell(outcome)
         return outcome
 
 
@@ -89,7 +92,12 @@ def _resume(
     reached = (
         goal is not None and result and (result["final_eval"] or {}).get("mean", goal - 1) >= goal
     )
-    if reached or (result and config.total_steps <= checkpoint["steps"]):
+    is_over = reached or (result and config.total_steps <= checkpoint["steps"])
+    stored = checkpoint["config"]["eval"]
+    has_compared = all(
+        stored.get(key) == getattr(config.eval, key) for key in ("baseline", "margin")
+    )
+    if is_over and has_compared and not job.plans_only:
         change = "eval.stop_at_return=null" if reached else "a larger total_steps=N"
         log.info(f"This run has finished. To extend it, add {change}.")
         if not folder.result.exists():  # killed between the last two writes
@@ -112,10 +120,14 @@ def _train(
         resources.enter_context(using_threads(config.threads))
         resources.enter_context(seeded_globals(derive_seed(config.seed, "globals")))
         recipe = open_recipe(config, factory, resources)
-        found = inspect_env(recipe) if recipe else None
-        if found and checkpoint is None:
-            config = with_suited_preset(config, job.keys, found)
-        trainer = build_trainer(config, recipe, found, folder, resources, checkpoint, callback)
+        plan = make_plan(job, config, recipe, checkpoint)
+        for line in plan.lines:
+            log.info(str(line))
+        if job.plans_only:
+            lines = [line._asdict() for line in plan.lines]
+            return Outcome(folder.path, {"status": "planned", "final_eval": None, "plan": lines})
+        config = plan.config
+        trainer = build_trainer(plan, folder, resources, bool(checkpoint), callback)
         resources.enter_context(folder.locked())
         # Another process may have written to the folder until the lock was ours.
         if checkpoint is None:
@@ -128,7 +140,7 @@ def _train(
         folder.write_text(".hydra/config.yaml", _yaml(config.model_dump()))
         task = config.env.id or config.dataset
         log.info(f"Training on {task} for {config.total_steps:,} steps in {folder.path}")
-        said = recipe.commons.notices if recipe else []
+        said = recipe.shared.notices if recipe else []
         return Outcome(folder.path, trainer.run(stop), stop.signal_number, said)
 
 
@@ -144,13 +156,18 @@ def _tell(outcome: Outcome) -> None:
     result, path = outcome.result, str(outcome.folder)
     summary = f"{result['steps']:,} steps and {result['train_seconds']:.1f} s of training"
     log.info(f"{result['status'].capitalize()} after {summary}.")
+    if any(
+        line["topic"] == "Horizon" and "races" in line["value"] for line in result.get("plan", ())
+    ):
+        log.info(
+            f"Horizon: it chose gamma={result['gamma']:g}, which the policy's Q-values are in."
+        )
     if score := result["final_eval"]:
-        successes = f", {score['success_rate']:.0%} successes" if "success_rate" in score else ""
-        if "wins" in score:
-            successes = ", " + ", ".join(f"{score[k]:.0%} {k}" for k in ("wins", "draws", "losses"))
-        count = score["episodes"]
-        spread = f"{score['mean']:.5g} ± {score['std']:.3g}"
-        log.info(f"Return: {spread} over {count} episode{'s' * (count != 1)}{successes}")
+        log.info(f"Return: {described(score)}")
+    for line in cost_lines(score or result.get("estimate") or {}):
+        log.info(line)
+    if (best := result.get("best_eval")) and best["step"] != result["steps"]:
+        log.info(f"Best:   {described(best)}, for checkpoints/best.pt, from step {best['step']:,}")
     for finding in result["warnings"]:
         if finding not in outcome.said:
             log.warning(finding)
@@ -162,6 +179,9 @@ def _tell(outcome: Outcome) -> None:
         log.info(f"Resume: python -m softq_torch.train resume={shlex.quote(path)}")
     for sentence in sentences(result["estimate"]) if result.get("estimate") else ():
         log.info(sentence)
+    if comparison := result.get("comparison"):
+        for sentence in *comparison["notes"], comparison["sentence"]:
+            log.info(sentence)
 
 
 def _yaml(value: Any) -> str:

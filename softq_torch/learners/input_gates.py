@@ -1,19 +1,16 @@
 """Turning down the inputs that a network only learns by heart."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import grad
 
-from softq_torch.learners.base import Parts
-from softq_torch.learners.update import SequenceUpdate
-from softq_torch.losses.steps import over_dimensions, taken
-from softq_torch.programs.program import Mode, Program
-from softq_torch.replay.buffer import Batch, SequenceBuffer
-from softq_torch.replay.hooks import LearnerHook
-from softq_torch.support.transfer import upload
+from softq_torch.core.hooks import LearnerHook
+from softq_torch.core.update import Update
+from softq_torch.losses.targets import over_dimensions, taken
+from softq_torch.programs.batches import Batch, BatchProgram
+from softq_torch.programs.program import Mode
+from softq_torch.replay.buffer import SequenceBuffer
 
 _FEWEST_SEQUENCES = 16
 _RATE = 0.15  # of a gate's logarithm, for each deviation of its gradient
@@ -31,53 +28,43 @@ class InputGates(LearnerHook):
     only reparametrise Q, and none closes fully, so an input that comes to matter can come back.
     """
 
-    def __init__(self, parts: Parts, update: SequenceUpdate, length: int) -> None:
-        assert parts.agent.gates is not None
-        self._gates, self._update, self._length = parts.agent.gates, update, length
+    STORED = "_mean_squares _variances _count _judged_to"
+
+    def __init__(self, update: Update, mode: Mode, length: int) -> None:
+        assert update.agent.gates is not None
+        self._gates, self._update, self._length = update.agent.gates, update, length
         self._mean_squares = self._gates.new_zeros(2, len(self._gates))
         self._variances = self._gates.new_zeros(2)  # of the errors, and of Q
-        mode = Mode.EAGER if parts.mode is Mode.EAGER else Mode.TAPED  # too seldom run to compile
-        self._program = Program(self._step, mode, "the gates' update", update.is_centred)
-        self._names: list[str] = []
+        mode = Mode.EAGER if mode is Mode.EAGER else Mode.TAPED  # too seldom run to compile
+        self._program = BatchProgram(
+            self._step, mode, "the gates' update", update.agent.scale.is_centred
+        )
         self._count = self._judged_to = 0
 
-    def release(self, buffer: SequenceBuffer, progress: float) -> int:
+    def release(self, buffer: SequenceBuffer, pace: float) -> int:
         rows = self._length * max(_FEWEST_SEQUENCES // buffer.num_envs, 1)
         if buffer.head - max(self._judged_to, buffer.oldest) >= rows:
-            self._judge(buffer, rows, _RATE * (1 - progress))
+            self._judge(buffer, rows, _RATE * pace)
         return max(self._judged_to or buffer.head, buffer.oldest + self._length)
 
     def metrics(self) -> dict[str, float]:
         return {"inputs/open_gates": float((self._gates > 0.1).sum())}
 
-    def state_dict(self) -> dict[str, Any]:
-        tensors = {"mean_squares": self._mean_squares, "variances": self._variances}
-        return tensors | {"count": self._count, "judged_to": self._judged_to}
-
-    def load_state_dict(self, state: dict[str, Any], buffer: SequenceBuffer) -> None:
-        self._mean_squares.copy_(state["mean_squares"])
-        self._variances.copy_(state["variances"])
-        self._count, self._judged_to = state["count"], min(state["judged_to"], buffer.head)
+    def resume(self, buffer: SequenceBuffer) -> None:
+        self._judged_to = min(self._judged_to, buffer.head)
 
     def _judge(self, buffer: SequenceBuffer, rows: int, rate: float) -> None:
         self._count, self._judged_to = self._count + 1, buffer.head
         firsts = np.arange(buffer.head - rows, buffer.head, self._length)
         starts = (firsts[:, None] * buffer.num_envs + np.arange(buffer.num_envs)).ravel()
         batch = buffer.batch(starts, self._length, self._gates.device)
-        self._names = list(batch.observations)
-        numbers = np.array(
-            [rate, max(1 / self._count, 0.01), self._update.scales.values.sizes.value], np.float32
-        )
-        self._program(
-            upload({"schedule_values": numbers}, self._gates.device)["schedule_values"],
-            *batch.tensors(),
-        )
+        self._program(batch, [rate, max(1 / self._count, 0.01), self._update.unit])
 
-    def _step(self, schedule_values: Tensor, *tensors: Tensor) -> list[Tensor]:
-        batch = Batch.from_tensors(self._names, tensors)
+    def _step(self, batch: Batch, numbers: Tensor) -> list[Tensor]:
+        rate, fading, unit = numbers.unbind()
         self._gates.requires_grad_(True)
         try:
-            fit = self._update.objective.fit(batch, schedule_values[2])
+            fit = self._update.fit(batch, unit)
             q = taken(fit.q.detach(), fit.steps)
             best = over_dimensions(fit.q[:-1].amax(-1), fit.steps)
             # The few steps that show the gaps between actions would drown among the others.
@@ -89,15 +76,13 @@ class InputGates(LearnerHook):
         finally:
             self._gates.requires_grad_(False)
         gradients = torch.stack(both) * self._gates
-        self._mean_squares.lerp_(gradients.square(), schedule_values[1])
+        self._mean_squares.lerp_(gradients.square(), fading)
         deviations = self._mean_squares.sqrt() + 1e-12
         scores = (gradients / deviations).sum(0) / 2**0.5
         noisy = self._noisiness(fit.targets - q, q, batch.valid).log2().clamp(0, 1)
         logarithms = self._gates.log()
         closing = _closing(self._gates, scores, deviations[0])
-        logarithms = logarithms - schedule_values[0] * torch.lerp(
-            _REOPENING * logarithms, closing, noisy
-        )
+        logarithms = logarithms - rate * torch.lerp(_REOPENING * logarithms, closing, noisy)
         self._gates.copy_((logarithms - logarithms.max()).clamp_min(_NARROWEST).exp())
         return [noisy]
 

@@ -1,6 +1,6 @@
 """Keeping sound the memory's states that a replay stores, one beside each observation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from softq_torch.agent.acting import Actor
-from softq_torch.agent.agent import Agent
-from softq_torch.envs.collector import Transition
-from softq_torch.replay.buffer import Batch, Layout, SequenceBuffer
-from softq_torch.replay.hooks import LearnerHook, UpdateResult
+from softq_torch.core.hooks import LearnerHook
+from softq_torch.core.update import UpdateResult
+from softq_torch.core.value import Agent
+from softq_torch.envs.collect.collector import Transition
+from softq_torch.programs.batches import Batch
+from softq_torch.replay.buffer import Layout, SequenceBuffer
 from softq_torch.spaces.observations import MEMORY, RECALLED
 
 _ROWS_AT_ONCE = 512
@@ -50,8 +52,10 @@ class StoredMemoryStates(LearnerHook):
         self._refresh()
         return dict(self._actor.carried)
 
-    def load_state_dict(self, state: dict[str, Any], buffer: SequenceBuffer) -> None:
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._actor.carried = {name: np.asarray(values) for name, values in state.items()}
+
+    def resume(self, buffer: SequenceBuffer) -> None:
         if not buffer.head:
             buffer.note(self._actor.carried)
 

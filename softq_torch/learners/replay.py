@@ -1,43 +1,47 @@
 """Learning from sequences of recent experience."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from softq_torch.agent.acting import Actor
+from softq_torch.core.hooks import LearnerHook
+from softq_torch.core.update import UpdateSettings
+from softq_torch.envs.collect.collector import Transition
 from softq_torch.errors import BadValueError, UserError
-from softq_torch.learners.base import Learner, Parts
+from softq_torch.learners.base import Components
+from softq_torch.learners.hindsight import Hindsight
 from softq_torch.learners.input_gates import InputGates
 from softq_torch.learners.memory_states import StoredMemoryStates
 from softq_torch.learners.row_order import RowOrder
-from softq_torch.learners.update import SequenceUpdate, UpdateSettings
+from softq_torch.learners.sequences import SequenceLearner
 from softq_torch.replay.buffer import SequenceBuffer, rows_to_fill
 from softq_torch.replay.dataset import Dataset, bad_data
-from softq_torch.replay.hooks import LearnerHook
 from softq_torch.replay.sampler import Sampler
 from softq_torch.spaces.observations import Observations
-from softq_torch.support.ranges import Count, Natural, NonNegative
+from softq_torch.support.ranges import Count, Fraction, Natural, NonNegative
 
 _REFIT_EVERY_STEPS = 512
 _WARMUP_STEPS = 3000
 
 
-class ReplayLearner(Learner):
-    reads_dataset = True
+class ReplayLearner(SequenceLearner):
+    STORED = "parts.behavior"
 
     def __init__(
         self,
-        parts: Parts,
+        parts: Components,
         buffer_size: Count,
         recency: NonNegative,
         warmup_steps: Natural | None,
         update_every_steps: Count,
+        hindsight: Fraction = 0.0,
         **settings: Unpack[UpdateSettings],
     ) -> None:
         assert parts.collector is not None
-        self._parts, self._collector = parts, parts.collector
+        self._collector = parts.collector
         agent, envs, length = parts.agent, parts.collector.envs, settings["sequence_length"]
         rows, frames = buffer_size // envs.count, envs.recipe.frame_stack
         if rows < length + frames:
@@ -46,15 +50,17 @@ class ReplayLearner(Learner):
                 f"learner.buffer_size={buffer_size}, which {envs.count} envs share. Shorten it, or "
                 f"raise the size to at least {(length + frames) * envs.count}."
             )
-        self.update = SequenceUpdate(parts, settings)
-        self.policy = self.update.policy
+        # Another goal can end an episode anywhere, so a constant reward matters.
+        super().__init__(parts, settings, update_every_steps, centres=not hindsight)
         self._actor = Actor(agent, envs.count, parts.mode)
-        self._hooks = list(self._wanted_hooks(length))
-        notes = {name: form for hook in self._hooks for name, form in hook.notes.items()}
+        self._hooks += self._wanted_hooks(length)
+        if hindsight:
+            self._hooks.append(relabelling := Hindsight(envs, hindsight))
+            self._transforms.insert(0, relabelling)
         logged = rows_to_fill(parts.dataset, envs.count) if parts.dataset else 0
         needed = logged + parts.total_steps // envs.count + length + frames
         self.buffer = SequenceBuffer.for_spaces(
-            agent.observations, agent.actions, rows, envs.count, parts.seed, notes, needed
+            agent.observations, agent.actions, rows, envs.count, parts.seed, self._notes(), needed
         )
         self.sampler = Sampler(self.buffer, settings["batch_size"], length, recency)
         if warmup_steps is None:
@@ -62,70 +68,60 @@ class ReplayLearner(Learner):
         self._warmup_rows = min(max(warmup_steps // envs.count, length), rows - frames)
         self._refit_rows = min(max(_REFIT_EVERY_STEPS // envs.count, 1), self._warmup_rows)
         self._update_every_steps = update_every_steps
-        self.steps = self.updates = 0
         if parts.dataset is not None:
             self._fill(parts.dataset)
+        self._begin()
 
     def advance(self) -> None:
-        step, buffer = self._collector.step(self._act), self.buffer
+        self.learn_from(self.collect())
+        self._conclude()
+
+    def collect(self) -> Transition:
+        return self._collector.step(self._act)
+
+    def learn_from(self, step: Transition, slowness: int = 1) -> None:
+        """Store a step, and make the updates that are due, or one in ``slowness`` of them."""
+        buffer = self.buffer
         buffer.add(step)
         for hook in self._hooks:
             hook.observe(buffer, step)
         before, self.steps = self.steps, self._collector.steps
-        period, progress = self._update_every_steps, min(self.steps / self._parts.total_steps, 1)
+        period, pace = self._update_every_steps * slowness, self.update.pace(self.progress)
         if buffer.head % self._refit_rows == 0:
-            self.update.scales.observe(buffer, self._refit_rows, progress)
+            self.scales.observe(buffer, pace, buffer.head // buffer.most_rows)
         if len(buffer) < self._warmup_rows:
             return
-        stop = min((hook.release(buffer, progress) for hook in self._hooks), default=None)
+        stop = min((hook.release(buffer, pace) for hook in self._hooks), default=None)
         for _ in range(self.steps // period - before // period):
-            result = self.update(*self.sampler.draw(self.policy.device, stop), self.steps)
-            self.sampler.note(result.batch, result.errors)
-            for hook in self._hooks:
-                hook.follow(buffer, result)
-        self.updates = self.update.count
-
-    def metrics(self) -> dict[str, float]:
-        own = {tag: value for hook in self._hooks for tag, value in hook.metrics().items()}
-        return self.update.metrics() | own
-
-    def values_ran_away(self) -> bool:
-        return self.update.scales.values.have_run_away
+            self._learn(stop)
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "collector": self._collector.state_dict(),
-            "behavior": self._parts.behavior.state_dict(),
-            "update": self.update.state_dict(),
-            "hooks": [hook.state_dict() for hook in self._hooks],
-            "sampler": self.sampler.state_dict(),
-            "replay": {"buffer": self.buffer.state_dict()},
-        }
+        own = {"collector": self._collector.state_dict()}
+        return super().state_dict() | own | {"replay": {"buffer": self.buffer.state_dict()}}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        cut = self._collector.load_state_dict(state["collector"])
-        self._parts.behavior.load_state_dict(state["behavior"])
-        self.update.load_state_dict(state["update"])
-        self.steps, self.updates = self._collector.steps, self.update.count
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.resume(state, self._collector.restore(state["collector"]))
+
+    def resume(self, state: Mapping[str, Any], cut: np.ndarray) -> None:
+        """Load all but the collector's state. The episodes of the ``cut`` envs are lost."""
+        self.steps = self._collector.steps
         if "replay" in state:
             self.buffer.load_state_dict(state["replay"]["buffer"])
             self.buffer.truncate(cut)
-        self.sampler.load_state_dict(state["sampler"])
-        for hook, own in zip(self._hooks, state["hooks"], strict=True):
-            hook.load_state_dict(own, self.buffer)
+        super().load_state_dict(state)
 
     def _wanted_hooks(self, length: int) -> Iterator[LearnerHook]:
-        parts = self._parts
+        parts = self.parts
         if parts.agent.state_size:
             yield StoredMemoryStates(parts.agent, self._actor)
         if parts.agent.gates is not None:
-            yield InputGates(parts, self.update, length)
+            yield InputGates(self.update, parts.mode, length)
         if RowOrder.is_needed(parts.agent):
             yield RowOrder(self.policy)
         yield from parts.behavior.hooks(parts.agent, parts.mode, length)
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        behavior, progress = self._parts.behavior, self.steps / self._parts.total_steps
+        behavior, progress = self.parts.behavior, self.progress
         if stages := self._actor.stages:
             walk, shape = partial(self._actor.walk, observations), self._actor.shape
             digits, log_prob = behavior.select_in_stages(walk, shape, final, progress)
@@ -148,4 +144,4 @@ class ReplayLearner(Learner):
             except BadValueError as error:  # which the compact replay would change in silence
                 raise bad_data(dataset.source, str(error)) from None
         self.buffer.fill(dataset, self._collector.shown)
-        self.update.scales.fit_to_log(self.buffer)
+        self.scales.fit_to_log(self.buffer)

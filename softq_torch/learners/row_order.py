@@ -1,12 +1,11 @@
 """Finding out whether a table that was taken for a set is one."""
 
-from typing import Any
-
 import torch
 
-from softq_torch.agent.agent import Agent
+from softq_torch.core.hooks import LearnerHook
+from softq_torch.core.update import UpdateResult
+from softq_torch.core.value import Agent
 from softq_torch.replay.buffer import SequenceBuffer
-from softq_torch.replay.hooks import LearnerHook, UpdateResult
 
 _EVERY_UPDATES, _FADING, _NEGLIGIBLE = 16, 0.1, 0.1
 
@@ -17,6 +16,8 @@ class RowOrder(LearnerHook):
     They do if the choice without it loses, by the policy's own Q, a tenth of what a random one
     would. Otherwise the policy is exactly the same for every order, and for any number of rows.
     """
+
+    STORED = "_count _losses"
 
     def __init__(self, policy: Agent) -> None:
         self._policy, self._count, self._losses = policy, 0, [0.0, 0.0]
@@ -57,12 +58,6 @@ class RowOrder(LearnerHook):
 
     def metrics(self) -> dict[str, float]:
         return {"inputs/worth_of_order": self._losses[0] / max(self._losses[1], 1e-30)}
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"count": self._count, "losses": self._losses}
-
-    def load_state_dict(self, state: dict[str, Any], buffer: SequenceBuffer) -> None:
-        self._count, self._losses = state["count"], state["losses"]
 
     def _switch(self, on: bool) -> None:
         for switch in self._switches:

@@ -5,10 +5,9 @@ and ``B`` are those of the recursion in docs/algorithms.md. ``log_prior`` is log
 to ``q``: ``None`` is uniform, and ``-inf`` masks an action. ``tau`` may be 0.
 """
 
-from softq_torch.losses.loss import td_loss
 from softq_torch.losses.soft import boltzmann_policy, kl_to_prior, soft_value
-from softq_torch.losses.steps import Steps
 from softq_torch.losses.targets import (
+    Steps,
     lambda_return,
     n_step,
     n_step_is,
@@ -17,6 +16,7 @@ from softq_torch.losses.targets import (
     q_sigma,
     retrace,
     soft_q_lambda,
+    td_loss,
     tree_backup,
     vtrace,
 )

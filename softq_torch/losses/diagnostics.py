@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from softq_torch.losses.soft import Temperature
-from softq_torch.losses.steps import Steps
+from softq_torch.losses.targets import Steps
 
 # A target function with its own parameters, such as lam or n, already bound.
 Target = Callable[..., Tensor]

@@ -5,8 +5,7 @@ tensor, or a dictionary of them when the observation has an image beside other p
 """
 
 from softq_torch.networks.conv import ConvNet
+from softq_torch.networks.linear import Table, TileCoding
 from softq_torch.networks.mlp import MLP
-from softq_torch.networks.table import Table
-from softq_torch.networks.tiles import TileCoding
 
 __all__ = ["MLP", "ConvNet", "Table", "TileCoding"]

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from softq_torch.spaces.leaves import Leaf
-from softq_torch.spaces.lists import ENDS
-from softq_torch.spaces.observations import ObservationSpec
+from softq_torch.spaces.leaves import ENDS, Leaf
+from softq_torch.spaces.observations import MASK, ObservationSpec
+from softq_torch.support.transfer import constant
 
 VECTOR, EDGES = "vector", ".edges"
+GATES = "gates"  # beside tables: the gains of the inputs that are read in their order
 _LINEAR_DEVIATIONS = 10.0
 Shape = tuple[int, ...]
 InputShape = Shape | Mapping[str, Shape]
@@ -25,32 +26,41 @@ class VectorInput(nn.Module):
     Beyond ten deviations a value grows like a logarithm, or with no ``tails`` is cut off.
     """
 
-    centre: Tensor
-    gain: Tensor
-    limit: Tensor
-
     def __init__(self, leaf: Leaf, tails: bool) -> None:
         super().__init__()
         self._size, self._tails = math.prod(leaf.shape), tails
         self._layout = _ImageLayout(leaf) if leaf.kind == "image" else None
-        self.shape = self._layout.shape if self._layout else (self._size,)
+        self.shape = self._layout.shape if self._layout else (self._size + len(leaf.missing),)
+        self.missing = constant(leaf.missing) if leaf.missing else None
         precision = torch.float64 if leaf.dtype == "float64" else torch.float32
         limit = _LINEAR_DEVIATIONS if tails else torch.finfo().max
-        self.register_buffer("centre", torch.zeros(self._size, dtype=precision))
-        self.register_buffer("gain", torch.ones(self._size))
-        self.register_buffer("limit", torch.full((self._size,), limit))
+        self.centre = nn.Buffer(torch.zeros(self._size, dtype=precision))
+        self.gain = nn.Buffer(torch.ones(self._size))
+        self.limit = nn.Buffer(torch.full((self._size,), limit))
 
     def forward(self, values: Tensor) -> Tensor:
         scaled = (
             values.reshape(-1, self._size).to(self.centre.dtype) - self.centre
         ).float() * self.gain
+        if self.missing is not None:  # such a reading counts as the mean, and sets a flag
+            is_missing = scaled.isnan()
+            scaled = scaled.masked_fill(is_missing, 0.0)
         near = scaled.clamp(-self.limit, self.limit)
         features = _with_tails(scaled, near) if self._tails else near
+        if self.missing is not None:
+            return torch.cat([features, is_missing.float().index_select(1, self.missing)], 1)
         return self._layout(features.view(values.shape)) if self._layout else features
 
     def samples(self, values: np.ndarray) -> np.ndarray:
         """Return what the scales are fitted to, ``[samples, entries]``."""
-        return values.reshape(len(values), -1)[:, : self._size]
+        rows = values.reshape(len(values), -1)[:, : self._size]
+        if self.missing is None:
+            return rows
+        # Each gap takes a reading that is there, which leaves their distribution as it is.
+        present = np.maximum((~np.isnan(rows)).sum(0), 1)
+        others = np.take_along_axis(np.sort(rows, 0), np.arange(len(rows))[:, None] % present, 0)
+        filled = np.where(np.isnan(rows), others, rows)
+        return np.where(np.isnan(filled), self.centre.cpu().numpy(), filled)
 
 
 class TableInput(VectorInput):
@@ -85,14 +95,12 @@ class TableInput(VectorInput):
 class CategoricalInput(nn.Module):
     """One-hot codes, side by side."""
 
-    offsets: Tensor
-
     def __init__(self, leaf: Leaf) -> None:
         super().__init__()
         sizes = [int(high - low) + 1 for low, high in zip(leaf.low, leaf.high, strict=True)]
         offsets = [sum(sizes[:entry]) - int(low) for entry, low in enumerate(leaf.low)]
         self.shape = (sum(sizes),)
-        self.register_buffer("offsets", torch.tensor(offsets), persistent=False)
+        self.offsets = constant(offsets)
 
     def forward(self, values: Tensor) -> Tensor:
         positions = values.reshape(-1, self.offsets.shape[0]) + self.offsets
@@ -106,9 +114,6 @@ class BoardInput(nn.Module):
     A number beyond the expected codes shows as the nearest one, stronger the further it is.
     """
 
-    last: Tensor
-    offsets: Tensor
-
     def __init__(self, leaf: Leaf) -> None:
         super().__init__()
         self._first = leaf.first_code
@@ -121,8 +126,8 @@ class BoardInput(nn.Module):
             sides, counts = [], np.broadcast_to(leaf.code_counts, leaf.shape or (1,)).ravel()
         self.shape = (int(counts.sum()), *sides)
         offsets = counts.cumsum(0) - counts
-        self.register_buffer("last", torch.tensor(counts - 1).float(), persistent=False)
-        self.register_buffer("offsets", torch.tensor(offsets), persistent=False)
+        self.last = constant(torch.tensor(counts - 1).float())
+        self.offsets = constant(offsets)
 
     def forward(self, values: Tensor) -> Tensor:
         values = self._layout(values) if self._layout else values.reshape(-1, len(self.last))
@@ -136,17 +141,14 @@ class BoardInput(nn.Module):
 class ImageInput(nn.Module):
     """Puts channels first, and multiplies each by a gain."""
 
-    gain: Tensor
-    background: Tensor | None
-
     def __init__(self, leaf: Leaf, tails: bool) -> None:
         super().__init__()
-        self.register_buffer("background", torch.zeros(leaf.shape) if leaf.has_background else None)
+        self.background = nn.Buffer(torch.zeros(leaf.shape)) if leaf.has_background else None
         self.layout = _ImageLayout(leaf)
         self._binary, self.tails = leaf.dtype == "bool", tails and leaf.dtype == "float32"
         self.shape = self.layout.shape
         gain = 1 / 255 if leaf.dtype == "uint8" else 1.0
-        self.register_buffer("gain", torch.full((self.shape[0], 1, 1), gain))
+        self.gain = nn.Buffer(torch.full((self.shape[0], 1, 1), gain))
 
     def forward(self, values: Tensor) -> Tensor:
         images = self.layout(values)
@@ -206,6 +208,10 @@ class Inputs(nn.Module):
         }
         for name, members in self._groups.items():
             shapes[name] = sizes[name][0], sum(shapes.pop(member)[1] for member in members)
+        # The rows that the actions number each show whether they are legal.
+        self._marked = spec.numbered if spec.reads_mask else None
+        if self._marked:
+            shapes[self._marked] = shapes[self._marked][0], shapes[self._marked][1] + 1
         if width := sum(shape[0] for shape in sizes.values() if len(shape) == 1):
             shapes[VECTOR] = (width,)
         self.shape: InputShape = (
@@ -221,6 +227,8 @@ class Inputs(nn.Module):
         features = {name: value for name, value in encoded.items() if value.dim() > 2}
         for name, members in self._groups.items():
             features[name] = torch.cat([features.pop(member) for member in members], 2)
+        if self._marked:
+            features[self._marked] = _with_marks(features[self._marked], observations.get(MASK))
         if vectors := [value for value in encoded.values() if value.dim() == 2]:
             features[VECTOR] = torch.cat(vectors, dim=1)
         return features if len(features) > 1 or self._groups else next(iter(features.values()))
@@ -233,6 +241,13 @@ class Inputs(nn.Module):
             values = observations[name] if is_code else part(observations[name])
             columns.append(values.reshape(len(values), -1).float())
         return torch.cat(columns, 1)
+
+
+def _with_marks(table: Tensor, mask: Tensor | None) -> Tensor:
+    marks = torch.ones_like(table[..., 0])
+    if mask is not None:  # a last row of totals may have no action
+        marks = nn.functional.pad(mask.float(), (0, 1))[:, : table.shape[1]]
+    return torch.cat([marks[..., None], table], 2)
 
 
 def shapes_of(input_shape: InputShape) -> list[Shape]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +31,7 @@ class MLP(nn.Module):
         if not _is_autocasting(hidden.device.type):
             return self.output(hidden)
         # Three digits cannot tell apart the values of neighbouring states.
-        with torch.autocast(hidden.device.type, enabled=False):
+        with without_autocast(hidden.device.type):
             return self.output(hidden.float())
 
 
@@ -41,6 +42,12 @@ def output_layer(inputs: int, outputs: int) -> nn.Linear:
         layer.weight.mul_(0.1)
         layer.bias.zero_()
     return layer
+
+
+def without_autocast(device_type: str) -> AbstractContextManager[object]:
+    """Not every device has autocast."""
+    is_on = _is_autocasting(device_type)
+    return torch.autocast(device_type, enabled=False) if is_on else nullcontext()
 
 
 def _is_autocasting(device_type: str) -> bool:

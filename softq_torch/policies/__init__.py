@@ -4,12 +4,11 @@ Configs and checkpoints name the classes of ``behaviors/`` and ``priors/`` by th
 """
 
 from softq_torch.behaviors.basic import Boltzmann, EpsilonGreedy, Uniform
-from softq_torch.behaviors.bonus import Bonus
+from softq_torch.behaviors.bonus import Bonus, Rarity
 from softq_torch.behaviors.directed import Directed
 from softq_torch.behaviors.persistent import Persistent
-from softq_torch.behaviors.rarity import Rarity
-from softq_torch.priors.basic import AutoPrior, ClonedPrior, FixedPrior, TrailingPrior, UniformPrior
-from softq_torch.priors.checkpoint import CheckpointPrior
+from softq_torch.core.policy import AutoPrior, UniformPrior
+from softq_torch.priors.basic import CheckpointPrior, ClonedPrior, FixedPrior, TrailingPrior
 from softq_torch.priors.rule import RulePrior
 from softq_torch.priors.traced import TracedPrior
 

@@ -8,11 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from softq_torch.agent.base import SoftQ
+from softq_torch.core.policy import SoftQ
 from softq_torch.errors import UserError
-from softq_torch.networks.reading import describe
 from softq_torch.policies.policy import Policy, restore_agent
 from softq_torch.spaces.actions import MAX_ACTIONS, ActionSpec, StagedActions
+from softq_torch.spaces.leaves import describe
 
 
 def compose(
@@ -51,7 +51,8 @@ def compose(
     if len(used) > 1 and (doubt := _why_inexact(mode, _gamma(used[0]), composite.tau.item())):
         warnings.warn(f"{doubt} To improve on it, train with it as the prior.", stacklevel=2)
     steps = sum(policy._origin.get("steps", 0) for policy in used)
-    return Policy(composite.to(agents[0].device), origin=origin and {**origin, "steps": steps})
+    origin = origin and {"config": origin["config"], "steps": steps}
+    return Policy(composite.to(agents[0].device), origin=origin)
 
 
 def _shares(weights: Iterable[float] | None, count: int) -> np.ndarray:
@@ -106,7 +107,9 @@ def _have_the_same_values(first: ActionSpec, second: ActionSpec) -> bool:
 
 
 def _gamma(policy: Policy) -> float | None:
-    return policy._origin.get("config", {}).get("gamma")
+    blueprint = policy._agent.blueprint
+    own = blueprint.get("parts", [blueprint])[0].get("gamma")
+    return policy._origin.get("config", {}).get("gamma") if own is None else own
 
 
 def _prior(agent: Any) -> Any:

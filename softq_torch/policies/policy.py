@@ -11,20 +11,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from softq_torch.agent.acting import Actor, on_the_host
-from softq_torch.agent.base import SoftQ
+from softq_torch.agent.acting import Actor, on_the_host, shown
 from softq_torch.agent.building import build_q_function
-from softq_torch.agent.stages import shown
 from softq_torch.behaviors.playing import play
 from softq_torch.behaviors.sampling import softmax
+from softq_torch.core.policy import SoftQ
 from softq_torch.envs.foreign import plain
 from softq_torch.errors import UserError
-from softq_torch.networks.reading import describe
 from softq_torch.programs.program import Mode
 from softq_torch.spaces import words
 from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.leaves import Leaf, describe
 from softq_torch.spaces.masks import allowed
 from softq_torch.spaces.observations import AGENT, MASK, SEEN, Observations
+from softq_torch.spaces.ranges import outside
+from softq_torch.spaces.seats import ALIKE, Seat
 from softq_torch.support import storage
 from softq_torch.support.files import expand_home
 from softq_torch.support.transfer import upload
@@ -46,6 +47,7 @@ class Policy:
         self, agent: SoftQ, seed: int | None = None, origin: Mapping[str, Any] | None = None
     ) -> None:
         self._agent, self._origin = agent, origin or {}
+        self._folder: Path | None = None  # of the run that it was loaded from
         self._rng = np.random.default_rng(seed)
         self._expects_masks = agent.observations.mask_source is not None
         self._actor: Actor | None = None  # of the episodes in progress
@@ -57,41 +59,42 @@ class Policy:
         elif self._actor and np.size(envs):
             self._actor.forget(np.asarray(envs))
 
-    def act(self, obs: Any, greedy: bool = True, mask: Any = None, agent: Any = None) -> Any:
+    @property
+    def greedy(self) -> bool:
+        """What ``act`` does unless told. It is false where only draws keep to the limits."""
+        return not self._agent.needs_draws
+
+    def act(self, obs: Any, greedy: bool | None = None, mask: Any = None, agent: Any = None) -> Any:
         """Return the policy's most likely action, or a draw from it, as the env takes it."""
         batch = self._one(obs, mask, agent)
         if MASK in batch and not batch[MASK].any():
             warnings.warn(
                 "The mask allows no action, so the one returned is illegal.", stacklevel=2
             )
-        return self._actions(batch).at(self._choose(batch, greedy)[0])
+        return self._seat(agent).own_action(self._actions(batch).at(self._choose(batch, greedy)[0]))
 
     def act_batch(
-        self, observations: Any, greedy: bool = True, mask: Any = None, agent: Any = None
+        self, observations: Any, greedy: bool | None = None, mask: Any = None, agent: Any = None
     ) -> Any:
         """Return an action for each of a list of observations, or for a vector env's batch.
 
-        For a game, give a list, and as ``agent`` one name or a list of them.
+        A list gives Dict or Tuple actions as a list, and a batch gives them as a vector env takes
+        them. For a game, give a list, and as ``agent`` one name or a list of them.
         """
-        if self._agent.observations.agents:
-            observations = list(observations)
-        if isinstance(observations, list):
-            masks = [None] * len(observations) if mask is None else mask
-            agents = agent if isinstance(agent, list) else [agent] * len(observations)
-            rows = [self._one(*each) for each in zip(observations, masks, agents, strict=True)]
-        else:
+        spec = self._agent.observations
+        if not (spec.agents or isinstance(observations, list)):
             rows = [self._arrays(*row) for row in self._rows(observations, mask)]
-        if not rows:
-            return self._agent.actions.batch(np.zeros((0, *self._agent.actions.index_shape), int))
-        if any(MASK in row for row in rows):
-            rows = [{MASK: np.ones((1, len(self._actions(row))), bool)} | row for row in rows]
-        if any(row[name].shape != rows[0][name].shape for row in rows for name in row):
-            if self._agent.state_size:
-                raise ValueError("A policy with a memory needs a batch of tables of one size.")
-            numbers = np.concatenate([self._choose(row, greedy) for row in rows])
-            return max(map(self._actions, rows), key=len).batch(numbers)
-        batch = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
-        return self._actions(batch).batch(self._choose(batch, greedy))
+            actions, numbers = self._choose_for_each(rows, greedy)
+            return actions.batch(numbers)
+        observations = list(observations)
+        masks = [None] * len(observations) if mask is None else mask
+        agents = agent if isinstance(agent, list) else [agent] * len(observations)
+        rows = [self._one(*each) for each in zip(observations, masks, agents, strict=True)]
+        actions, numbers = self._choose_for_each(rows, greedy)
+        if not (actions.form or spec.seats):
+            return actions.batch(numbers)
+        pairs = zip(agents, numbers, strict=True)
+        return _Actions(self._seat(name).own_action(actions.at(own)) for name, own in pairs)
 
     def q_values(self, obs: Any, mask: Any = None, agent: Any = None) -> np.ndarray:
         """Return Q ``[A]`` in the env's reward units. An illegal action's entry means nothing.
@@ -104,6 +107,24 @@ class Policy:
     def probabilities(self, obs: Any, mask: Any = None, agent: Any = None) -> np.ndarray:
         """Return the Boltzmann policy, ``[A]``. Past 4,096 combinations, in those rows."""
         return softmax(on_the_host(self._shown(self._one(obs, mask, agent))[1]))[0]
+
+    @property
+    def input_ranges(self) -> dict[str, tuple[float, float]]:
+        """The lowest and the highest value of each input in its run's training, by name."""
+        if "input_ranges" not in self._origin:
+            raise UserError(
+                "This policy has no input ranges, since it is composed or an earlier release began "
+                "its run. A new run stores them, and can start from it with init_from."
+            )
+        return {name: (low, high) for name, (low, high) in self._origin["input_ranges"].items()}
+
+    def outside(self, obs: Any, agent: Any = None) -> dict[str, float]:
+        """Return the inputs that are beyond ``input_ranges``, with their values."""
+        expects_masks, self._expects_masks = self._expects_masks, False
+        try:
+            return outside(self._agent.observations, self.input_ranges, self._one(obs, None, agent))
+        finally:
+            self._expects_masks = expects_masks
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that :func:`softq_torch.load`, the commands and ``init_from`` take."""
@@ -136,7 +157,23 @@ class Policy:
         tensors = upload(batch | self._memory(1), self._agent.device)
         return shown(self._agent, tensors)
 
-    def _choose(self, batch: Observations, greedy: bool) -> np.ndarray:
+    def _choose_for_each(
+        self, rows: list[Observations], greedy: bool | None
+    ) -> tuple[ActionSpec, np.ndarray]:
+        if not rows:
+            return self._agent.actions, np.zeros((0, *self._agent.actions.index_shape), int)
+        if any(MASK in row for row in rows):
+            rows = [{MASK: np.ones((1, len(self._actions(row))), bool)} | row for row in rows]
+        if any(row[name].shape != rows[0][name].shape for row in rows for name in row):
+            if self._agent.state_size:
+                raise ValueError("A policy with a memory needs a batch of tables of one size.")
+            numbers = np.concatenate([self._choose(row, greedy) for row in rows])
+            return max(map(self._actions, rows), key=len), numbers
+        batch = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+        return self._actions(batch), self._choose(batch, greedy)
+
+    def _choose(self, batch: Observations, greedy: bool | None) -> np.ndarray:
+        greedy = self.greedy if greedy is None else greedy
         count = len(next(iter(batch.values())))
         if not self._memory(count):
             self._actor = Actor(self._agent, count, Mode.EAGER)
@@ -152,6 +189,10 @@ class Policy:
             return actions
         leaf = spec.groups()[spec.numbered]
         return actions.resized(batch[leaf.name].shape[1 + leaf.row_axis] - leaf.rows)
+
+    def _seat(self, agent: Any) -> Seat:
+        spec = self._agent.observations
+        return Seat(*spec.seats[spec.agents.index(str(agent))]) if spec.seats else Seat()
 
     def _memory(self, count: int) -> Observations:
         if self._actor and self._actor.carried and self._actor.count != count:
@@ -170,7 +211,16 @@ class Policy:
                 )
                 raise ValueError(f"agent={agent!r} says whose turn it is, and must be {wanted}.")
             mask = obs.get(MASK) if mask is None and isinstance(obs, Mapping) else mask
-            obs = {SEEN: obs, AGENT: names.index(str(agent))}
+            seat = self._seat(agent)
+            obs = {
+                SEEN: obs if seat.view == ALIKE else {seat.view: obs},
+                AGENT: names.index(str(agent)),
+            }
+            parts = [
+                x.pick(obs) if _is_in(x, seat) else _blank(x)
+                for x in self._agent.observations.leaves
+            ]
+            return self._arrays(parts, seat.shared_mask(mask), False)
         leaves = self._agent.observations.leaves
         is_of_a_log = any(leaf.words for leaf in leaves)
         if is_of_a_log and isinstance(obs, Mapping):  # by its columns' names, as the file has them
@@ -222,6 +272,31 @@ class Policy:
                 stacklevel=4,
             )
         return arrays
+
+
+class _Actions(list[Any]):
+    """A Dict's key gives that part of every action, as a vector env's batch does."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            return _batched([action[index] for action in self])
+        return super().__getitem__(index)
+
+
+def _batched(parts: list[Any]) -> Any:
+    if parts and isinstance(parts[0], dict):
+        return {key: _batched([part[key] for part in parts]) for key in parts[0]}
+    if parts and isinstance(parts[0], tuple):
+        return tuple(_batched(list(own)) for own in zip(*parts, strict=True))
+    return np.array(parts)
+
+
+def _is_in(leaf: Leaf, seat: Seat) -> bool:
+    return seat.view == ALIKE or leaf.path[:2] in ((AGENT,), (SEEN, seat.view))
+
+
+def _blank(leaf: Leaf) -> np.ndarray:
+    return np.reshape(leaf.low, leaf.shape) if leaf.kind == "categorical" else np.zeros(leaf.shape)
 
 
 def _content_or_nothing(path: Path) -> dict[str, Any]:

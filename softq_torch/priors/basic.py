@@ -1,70 +1,23 @@
-"""What a prior is, and those that are built from their settings alone."""
+"""The fixed prior, and those that are other policies: trailing, cloned or stored."""
 
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from softq_torch.core.actions import ActionFactors
+from softq_torch.core.policy import Percept, Prior
 from softq_torch.errors import UserError
 from softq_torch.losses.soft import normalize_log_prior, soft_maximum
-from softq_torch.losses.steps import at_actions
-from softq_torch.networks.inputs import Features
-from softq_torch.networks.rows import Rows
-from softq_torch.spaces.observations import MASK, MEMORY
-from softq_torch.support.ranges import NonNegative, Rate
-
-
-class Percept(NamedTuple):
-    """What a prior may look at, for ``N`` states."""
-
-    observations: Mapping[str, Tensor]  # as the env gave them
-    features: Features  # as the agent's network reads them
-    tau: Tensor
-    advantage_gain: Tensor  # reward units per unit of the network's output
-
-
-class Prior(nn.Module):
-    """``forward`` returns logits that broadcast to ``[N, A]``, or ``None`` if it is uniform."""
-
-    # Whether the network's outputs stand for Q + τ·log πd, so that a moving prior moves Q and
-    # leaves the policy where it is.
-    absorbed = False
-    state_size = 0  # of a memory of its own
-
-    def forward(self, percept: Percept) -> Tensor | None:
-        raise NotImplementedError
-
-    def of(self, percept: Percept) -> Tensor | None:
-        """Call ``forward`` with float32 observations, which a user's weights can multiply."""
-        return self(percept._replace(observations=in_float32(percept.observations)))
-
-    def recall(self, observations: Mapping[str, Tensor], length: int) -> Tensor:
-        """Return its part of the agent's state, after these steps."""
-        return observations[MEMORY]
-
-    def loss(self, log_prior: Tensor | None, actions: Tensor, valid: Tensor) -> Tensor | None:
-        """Return a term that trains this prior's own weights, from its output ``[T+1, B, A]``."""
-        return None
-
-    def follow(self, network: nn.Module) -> None:
-        """Called with the agent's network after every update."""
-
-
-class UniformPrior(Prior):
-    def forward(self, percept: Percept) -> None:
-        return None
-
-
-class AutoPrior(UniformPrior):
-    """Uniform. Under ``tau=auto`` the targets do not charge its KL: see docs/algorithms.md."""
+from softq_torch.losses.targets import at_actions
+from softq_torch.spaces.observations import MASK, MEMORY, RECALLED
+from softq_torch.support.ranges import Fraction, NonNegative, Rate
 
 
 class FixedPrior(Prior):
-    log_probs: Tensor
-
     def __init__(self, num_actions: int, probs: Sequence[NonNegative] | None) -> None:
         super().__init__()
         if probs is None or len(probs) != num_actions or not sum(probs):
@@ -73,7 +26,7 @@ class FixedPrior(Prior):
                 f"for each, such as prior.probs=[{','.join(['1'] * min(num_actions, 12))}]. "
                 "They are divided by their sum, which cannot be 0."
             )
-        self.register_buffer("log_probs", (torch.tensor(probs).float() / sum(probs)).log())
+        self.log_probs = nn.Buffer((torch.tensor(probs).float() / sum(probs)).log())
 
     def forward(self, percept: Percept) -> Tensor:
         return self.log_probs
@@ -88,7 +41,12 @@ class TrailingPrior(Prior):
     absorbed = True
 
     def __init__(
-        self, network: nn.Module, num_actions: int, action_rows: Rows, rate: Rate, floor: Rate
+        self,
+        network: nn.Module,
+        num_actions: int,
+        action_rows: ActionFactors,
+        rate: Rate,
+        floor: Rate,
     ) -> None:
         super().__init__()
         self.network = copy.deepcopy(network).requires_grad_(False)
@@ -115,14 +73,12 @@ class ClonedPrior(Prior):
     would never try such an action again.
     """
 
-    threshold: Tensor
-
     def __init__(
-        self, make_network: Callable[[int], nn.Module], num_actions: int, action_rows: Rows
+        self, make_network: Callable[[int], nn.Module], num_actions: int, action_rows: ActionFactors
     ) -> None:
         super().__init__()
         self.network, self._rows = action_rows.network(make_network), action_rows
-        self.register_buffer("threshold", torch.tensor(0.0))
+        self.threshold = nn.Buffer(torch.tensor(0.0))
 
     def forward(self, percept: Percept) -> Tensor:
         seen = percept.observations
@@ -154,10 +110,38 @@ class _Finite(torch.autograd.Function):
         return gradient
 
 
-def in_float32(arrays: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name: x.float() if x.dtype == torch.float64 else x for name, x in arrays.items()}
-
-
 def with_floor(probabilities: Tensor, floor: float) -> Tensor:
     """Return the logarithm of a mixture in which the uniform policy has the weight ``floor``."""
     return ((1 - floor) * probabilities + floor / probabilities.shape[-1]).log()
+
+
+class CheckpointPrior(Prior):
+    """Holds the whole earlier agent, so that its run is not needed again.
+
+    ``path`` says only where it came from: the trainer supplies the blueprint and the weights.
+    """
+
+    def __init__(
+        self,
+        path: str | None,
+        floor: Fraction,
+        blueprint: Mapping[str, Any],
+        make_agent: Callable[[Mapping[str, Any]], Any],
+    ) -> None:
+        super().__init__()
+        self.agent = make_agent(blueprint).requires_grad_(False).eval()
+        self._floor, self.state_size = floor, self.agent.state_size
+
+    def of(self, percept: Percept) -> Tensor:
+        return self(percept)  # an agent scales its own inputs, in their own precision
+
+    def recall(self, observations: Mapping[str, Tensor], length: int) -> Tensor:
+        return self.agent.recall(observations, length).get(RECALLED, observations[MEMORY])
+
+    def forward(self, percept: Percept) -> Tensor:
+        observations = dict(percept.observations)
+        if self.state_size:
+            observations[RECALLED] = observations[RECALLED][:, -self.state_size :]
+        logits = self.agent.logits(observations)
+        logits = with_floor(logits.softmax(-1), self._floor) if self._floor else logits
+        return self.agent.factors.flatten(logits)

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
+from softq_torch.core.policy import Percept, Prior
 from softq_torch.errors import UserError
-from softq_torch.priors.basic import Percept, Prior
 
 _OF_PYTHON = {
     name: getattr(operator, name) for name in ("getitem", "add", "sub", "mul", "floordiv")
@@ -24,6 +24,8 @@ _ENUMERATIONS = torch.dtype, torch.layout, torch.memory_format
 class TracedPrior(Prior):
     """Runs what :func:`trace` returned. Each value is named by its place in one growing list."""
 
+    runs_users_code = True
+
     def __init__(
         self,
         inputs: Sequence[str],
@@ -34,8 +36,8 @@ class TracedPrior(Prior):
         super().__init__()
         self._inputs, self._output = inputs, output
         self._constants = [f"constant_{index}" for index in range(len(constants))]
-        for name, constant in zip(self._constants, constants, strict=True):
-            self.register_buffer(name, constant, persistent=False)
+        for name, values in zip(self._constants, constants, strict=True):
+            self.register_buffer(name, values, persistent=False)
         self._operations = [(_Operation(name), args, kwargs) for name, args, kwargs in operations]
 
     def forward(self, percept: Percept) -> Tensor:

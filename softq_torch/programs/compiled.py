@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from unittest.mock import patch
 
 import torch
@@ -21,8 +21,10 @@ from torch import Tensor, nn
 
 from softq_torch.programs import rewrites
 from softq_torch.programs.cache import cache_folder, cached
-from softq_torch.programs.tape import Tape
 from softq_torch.support import hardware
+
+if TYPE_CHECKING:
+    from softq_torch.programs.tape import Tape
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +61,7 @@ def why_not_for_cpu() -> str | None:
     return None if find_compiler() else "There is no C++ compiler, such as g++"
 
 
-def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
+def compile_for_cpu(tape: "Tape", name: str) -> Callable[[], list[Tensor]]:
     if obstacle := why_not_for_cpu():
         raise RuntimeError(obstacle)
     module = _OfWholeStorages(tape, rewrites.FOR_A_CPU)
@@ -73,7 +75,7 @@ def compile_for_cpu(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
     return partial(loader.run, module.storages)
 
 
-def compile_in_process(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
+def compile_in_process(tape: "Tape", name: str) -> Callable[[], list[Tensor]]:
     """For a GPU, where a package would need the CUDA toolkit. Inductor keeps its own files."""
     log.info(f"Compiling {name}, which may take a minute.")
     module = _OfWholeStorages(tape, {})
@@ -103,7 +105,7 @@ def compile_in_process(tape: Tape, name: str) -> Callable[[], list[Tensor]]:
 class _OfWholeStorages(nn.Module):
     """A compiler takes its inputs to be separate, and the weights are views of one vector."""
 
-    def __init__(self, tape: Tape, stand_ins: Mapping[str, Any]) -> None:
+    def __init__(self, tape: "Tape", stand_ins: Mapping[str, Any]) -> None:
         super().__init__()
         self._play = tape.traceable(stand_ins)
         self.storages: list[Tensor] = []

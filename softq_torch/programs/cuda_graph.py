@@ -1,6 +1,8 @@
 """A whole update as one launch on a GPU."""
 
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -22,7 +24,7 @@ def as_cuda_graph(run: Run, state: Sequence[Tensor], device: torch.device) -> Ru
                 for _ in range(3):
                     run()
             torch.cuda.current_stream().wait_stream(side)
-            with torch.cuda.graph(graph, stream=side):
+            with _no_collection(), torch.cuda.graph(graph, stream=side):
                 outputs = run()
     finally:
         for storage, before in saved:
@@ -33,3 +35,16 @@ def as_cuda_graph(run: Run, state: Sequence[Tensor], device: torch.device) -> Ru
         return outputs
 
     return replay
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Freeing an earlier graph in the middle of a capture would end that with an error."""
+    was_on = gc.isenabled()
+    gc.collect()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -1,17 +1,19 @@
 """The tensor operations of one call, backward pass and all, as a flat Python function.
 
 Played back, they give the same bits with no modules and no autograd in between. make_fx records
-the same, but takes seconds, which is as long as a small task takes to solve.
+the same, but takes seconds, which is as long as a small task takes to solve. This leans on
+PyTorch's private parts, so it is imported only where its failure is caught.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-Outputs = Sequence[Tensor | None]
+from softq_torch.errors import NotRecordableError
 
 # PyTorch's Python functions of these names take the operators' own arguments, and read them in
 # half of the time.
@@ -25,34 +27,36 @@ _QUICK = {
 }
 
 
-class NotRecordableError(Exception):
-    """The function's operations depend on its tensors' values."""
-
-
 class Tape:
     """``function`` takes nothing: it reads and writes tensors that outlive it, its ``state``.
 
     Recording leaves those as they were.
     """
 
-    def __init__(self, function: Callable[[], Outputs]) -> None:
+    def __init__(self, function: Callable[[], Sequence[Tensor | None]]) -> None:
         recorder = _Recorder()
-        try:
-            with recorder:
-                outputs = function()
-        finally:
-            for storage, saved in recorder.overwritten.values():
-                storage.copy_(saved)
+        with recorder.undoing(), recorder:
+            outputs = function()
+            given = [output for output in outputs if output is not None]
+            with torch.utils._python_dispatch._disable_current_modes():
+                expected = [output.detach().clone() for output in given]
         self.absent = [output is None for output in outputs]
-        results = [recorder.name(output) for output in outputs if output is not None]
+        results = list(map(recorder.name, given))
         self.state, self._symbols = recorder.state, recorder.symbols
+        self._quick = {name: _quickest(each) for name, each in self._symbols.items()}
         parameters = ", ".join(f"s{index}" for index in range(len(self.state)))
         body = "".join(f"    {line}\n" for line in _live(recorder.lines, results))
         self.source = f"def play({parameters}):\n{body}    return [{', '.join(results)}]\n"
+        with recorder.undoing(), torch.inference_mode():
+            played = self.traceable(self._quick)(*self.state)
+            for own, wanted in zip(played, expected, strict=True):
+                # A GPU may add in another order each time.
+                if own.is_cpu and not own.allclose(wanted, 1e-3, 1e-6, equal_nan=True):
+                    raise NotRecordableError("its recording gives other results")
 
     def function(self) -> Callable[..., list[Tensor]]:
         """Return a function of ``state``, which skips a layer of Python."""
-        return self.traceable({name: _quickest(each) for name, each in self._symbols.items()})
+        return self.traceable(self._quick)
 
     def traceable(self, stand_ins: Mapping[str, Any]) -> Callable[..., list[Tensor]]:
         """Return it with the recorded operators, but for those that have a stand-in."""
@@ -74,6 +78,15 @@ class _Recorder(TorchDispatchMode):
         self._names: dict[Any, str] = {}
         self._made: dict[int, Tensor] = {}  # kept, so that no address is used twice
         self._read: set[str] = set()
+
+    @contextmanager
+    def undoing(self) -> Iterator[None]:
+        """Put back all that the recorded operations write to, after the block."""
+        try:
+            yield
+        finally:
+            for storage, saved in self.overwritten.values():
+                storage.copy_(saved)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:

@@ -1,15 +1,15 @@
 """A ring of steps from several envs, sampled as sequences."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from softq_torch.envs.collector import Transition
+from softq_torch.envs.collect.collector import Transition
 from softq_torch.losses import Steps
+from softq_torch.programs.batches import Batch
 from softq_torch.replay.blocks import insert
 from softq_torch.replay.dataset import Dataset
 from softq_torch.spaces.actions import ActionSpec
@@ -29,21 +29,6 @@ STEP_FIELDS = {
 }
 PRIORITIES = "priorities"  # of each step: see sampler.py
 _SPARE_ROWS = 1.125  # for the filler steps between episodes
-
-
-class Batch(NamedTuple):
-    observations: dict[str, Tensor]  # [(T+1)·B, ...], time first
-    steps: Steps  # [T, B]
-    valid: Tensor  # [T, B], False at filler steps
-    places: np.ndarray | None = None  # [T+1, B], in the buffer
-
-    def tensors(self) -> list[Any]:
-        return [*self.observations.values(), *self.steps, self.valid]
-
-    @classmethod
-    def from_tensors(cls, names: Sequence[str], tensors: Sequence[Tensor]) -> "Batch":
-        observations = dict(zip(names, tensors, strict=False))
-        return cls(observations, Steps(*tensors[len(names) : -1]), tensors[-1])
 
 
 def rows_to_fill(dataset: Dataset, num_envs: int) -> int:
@@ -71,7 +56,7 @@ class SequenceBuffer:
         action_shape: tuple[int, ...] = (),
         needed: int | None = None,
     ) -> None:
-        self._most_rows, self.num_envs = rows, num_envs
+        self.most_rows, self.num_envs = rows, num_envs
         self.head = 0  # how many rows of steps were ever written
         self._frame_stack = frame_stack
         self._stacked = {name for name in layout if frame_stack > 1 and name != MASK}
@@ -147,7 +132,7 @@ class SequenceBuffer:
 
     def add(self, transition: Transition) -> None:
         """Append a step, which must start where the previous one ended."""
-        if self.head + 1 == self.rows < self._most_rows:
+        if self.head + 1 == self.rows < self.most_rows:
             self._grow(self.rows + 1)
         row, next_row = self.head % self.rows, (self.head + 1) % self.rows
         if self.head == 0:
@@ -229,7 +214,7 @@ class SequenceBuffer:
     def latest_steps(self, count: int) -> dict[str, np.ndarray]:
         """Return the rewards and flags of up to that many rows, ``[T, E]``."""
         rows = np.arange(max(self.head - count, self.oldest), self.head) % self.rows
-        names = "rewards", "terminated", "truncated", "valid"
+        names = "rewards", "terminated", "valid"
         return {name: self._arrays[name][rows] for name in names}
 
     def flat(self, name: str) -> np.ndarray:
@@ -267,7 +252,7 @@ class SequenceBuffer:
 
     def _grow(self, rows: int) -> None:
         """The ring wraps only at its full size, so every step keeps its place."""
-        self.rows = min(math.ceil(rows * _SPARE_ROWS), self._most_rows)
+        self.rows = min(math.ceil(rows * _SPARE_ROWS), self.most_rows)
         row_size = sum(math.prod(x.shape[1:]) * x.itemsize for x in self._arrays.values())
         require_memory(
             self.rows * row_size,

@@ -2,14 +2,14 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from softq_torch.errors import UserError
 from softq_torch.replay.blocks import blocks_of, insert
-from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.observations import MASK, Observations, ObservationSpec
+from softq_torch.spaces.actions import ActionSpec, StagedActions
+from softq_torch.spaces.observations import COSTS, MASK, Observations, ObservationSpec, Specs
 from softq_torch.support.capacity import require_memory
 
 # What a step takes beyond a file's arrays: its action's index, its flags and the work of ordering.
@@ -24,9 +24,13 @@ class Episodes:
     lengths: np.ndarray  # [E]
     observations: Observations  # [N + E, ...]: each episode has one more than it has steps
     steps: dict[str, np.ndarray]  # [N]; actions are as the env takes them
-    specs: tuple[ObservationSpec, ActionSpec] | None  # what the file says of its spaces
+    specs: Specs | None  # what the file says of its spaces
     # For an observation's part, or the actions, that are words: the word of each number.
     words: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    columns: str = ""  # which of a table's have which role
+    input_names: Sequence[str] = ()  # the observation's columns, where it is one vector of them
+    has_densities: bool = False  # if its actions are amounts, in place of probabilities
+    unused: Sequence[str] = ()  # of a table's columns
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,8 @@ class Dataset:
             raise bad_data(episodes.source, f"step {early[0]} is flagged, but its episode goes on.")
         # An episode that just stops was cut short, so it bootstraps like a time limit.
         steps |= {"actions": indices, "valid": np.ones_like(flagged)}
+        if episodes.has_densities and "behavior_log_prob" in steps:
+            steps["behavior_log_prob"] = _of_the_grid(steps["behavior_log_prob"], actions)
         del indices  # so that it can grow in place
         steps["truncated"] = steps["truncated"].copy()
         steps["truncated"][last] |= ~flagged[last]
@@ -67,6 +73,8 @@ class Dataset:
         for name in list(rows):
             insert(rows, name, last + 1)
         dataset = cls(episodes.source, _conformed(episodes, observations, len(actions)), rows)
+        if "costs" in rows:
+            dataset.observations[COSTS] = np.roll(rows.pop("costs"), 1, 0)
         dataset._require_legal_actions(actions)
         return dataset
 
@@ -78,6 +86,12 @@ class Dataset:
         """Return each episode's, with its filler."""
         return np.diff(np.flatnonzero(~self.steps["valid"]), prepend=-1)
 
+    def lengths_and_terminations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of the episodes that have a real step."""
+        valid, times = self.steps["valid"], self.steps_into_episode()
+        lasts = np.flatnonzero(valid[:-1] & ~valid[1:])
+        return times[lasts] + 1, self.steps["terminated"][lasts]
+
     def rows_of(self, episodes: np.ndarray) -> np.ndarray:
         """Return which rows belong to the marked episodes."""
         return np.repeat(episodes, self.row_counts())
@@ -87,6 +101,11 @@ class Dataset:
         rows = self.rows_of(marked)
         observations = {name: values[rows] for name, values in self.observations.items()}
         return Dataset(self.source, observations, {k: v[rows] for k, v in self.steps.items()})
+
+    def of_a_cost(self, place: int) -> "Dataset":
+        """Return it with that cost as the reward."""
+        costs = np.roll(self.observations[COSTS][:, place], -1) * self.steps["valid"]
+        return replace(self, steps=self.steps | {"rewards": costs})
 
     def steps_into_episode(self) -> np.ndarray:
         rows = np.arange(len(self.steps["valid"]))
@@ -100,6 +119,42 @@ class Dataset:
             for b in blocks_of(actions)
         ]
         return np.unique(np.concatenate(found)).tolist()
+
+    def missing_readings(self, of_steps_only: bool = False) -> dict[str, np.ndarray]:
+        """Return how often each entry is missing, for the parts that have such an entry."""
+        rows = self.steps["valid"] | (not of_steps_only)
+        counts = {
+            name: sum(np.isnan(values[b][rows[b]]).sum(0) for b in blocks_of(values))
+            for name, values in self.observations.items()
+            if values.dtype.kind == "f"
+        }
+        return {name: np.ravel(own) for name, own in counts.items() if np.any(own)}
+
+    def with_its_gaps(self, spec: ObservationSpec) -> ObservationSpec:
+        """Mark the entries of plain vectors that are missing at times."""
+        gaps = self.missing_readings()
+        leaves = (
+            replace(leaf, missing=tuple(np.flatnonzero(gaps[leaf.name]).tolist()))
+            if leaf.name in gaps and leaf.kind == "vector" and not (leaf.group or leaf.is_board)
+            else leaf
+            for leaf in spec.leaves
+        )
+        return replace(spec, leaves=tuple(leaves))
+
+    def require_readable(self, spec: ObservationSpec) -> None:
+        leaves = {leaf.name: leaf for leaf in spec.leaves}
+        for name, counts in self.missing_readings().items():
+            if unknown := sorted(set(np.flatnonzero(counts).tolist()) - set(leaves[name].missing)):
+                own = (
+                    leaves[name].columns[unknown[0]]
+                    if leaves[name].columns
+                    else f"{name}[{unknown[0]}]"
+                )
+                raise bad_data(
+                    self.source,
+                    f"'{own}' has missing values, which this policy cannot read: it never met one "
+                    "there, or that part is no plain vector. Fill them in, or train a new policy.",
+                )
 
     def fingerprint(self) -> int:
         return zlib.crc32(self.steps["rewards"].data, zlib.crc32(self.steps["actions"].data))
@@ -140,6 +195,14 @@ def action_indices(spec: ActionSpec, actions: np.ndarray) -> np.ndarray:
         else:
             indices[block] = spec.indices(actions[block])
     return indices
+
+
+def _of_the_grid(log_densities: np.ndarray, actions: ActionSpec) -> np.ndarray:
+    """Return the chance of the nearest amount that the policy has."""
+    if isinstance(actions, StagedActions):
+        widths = actions.grid[2][~np.array(actions.is_whole)]
+        log_densities = log_densities + np.float32(np.log(widths[widths > 0]).sum())
+    return log_densities.clip(max=0)
 
 
 def _conformed(episodes: Episodes, spec: ObservationSpec, num_actions: int) -> Observations:

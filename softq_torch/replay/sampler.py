@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from softq_torch.replay.buffer import PRIORITIES, Batch, SequenceBuffer
+from softq_torch.programs.batches import Batch
+from softq_torch.replay.buffer import PRIORITIES, SequenceBuffer
 
 _SHARE = 0.25  # of a batch, at the most
 _LARGE = 30.0  # in typical errors: one such step outweighs the rest of its batch
@@ -79,7 +80,8 @@ class Sampler:
             return
         (places, errors), self._pending = self._pending, None
         sizes, priorities = errors.cpu().numpy(), self._buffer.flat(PRIORITIES)
-        typical = float(np.sort(sizes, None)[sizes.size * 3 // 4])
+        real = np.sort(sizes[self._buffer.flat("valid")[places]])
+        typical = float(real[len(real) * 3 // 4]) if len(real) else self._typical
         self._typical += (typical - self._typical) * _FADING if self._typical else typical
         is_large = sizes > _LARGE * self._typical
         if is_large.any():

@@ -8,10 +8,10 @@ from itertools import combinations
 import numpy as np
 
 from softq_torch.errors import UserError
-from softq_torch.reporting.aggregates import Estimate, chance_to_improve, estimate, pooled_iqm
 from softq_torch.reporting.grouping import Comparison
+from softq_torch.reporting.labels import printable
 from softq_torch.reporting.plots import COLORS
-from softq_torch.reporting.text import printable
+from softq_torch.reporting.statistics import Estimate, chance_to_improve, estimate, pooled_iqm
 
 Bounds = Mapping[str, tuple[float, float]]  # by env, the scores that become 0 and 1
 

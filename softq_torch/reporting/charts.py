@@ -14,8 +14,9 @@ from PIL import Image
 
 from softq_torch.reporting import plots
 from softq_torch.reporting.across import Overview
-from softq_torch.reporting.aggregates import estimate, profile
-from softq_torch.reporting.grouping import Comparison, Group
+from softq_torch.reporting.grouping import Comparison
+from softq_torch.reporting.reading import Result
+from softq_torch.reporting.statistics import estimate, profile
 
 _X_LABELS = {"step": "Environment steps", "train_seconds": "Seconds of training"}
 
@@ -35,9 +36,14 @@ def chart(comparison: Comparison) -> Chart | None:
     figure, panels = plots.new_figure(columns=len(_X_LABELS))
     bands = {}
     for axes, (x, x_label) in zip(panels, _X_LABELS.items(), strict=True):
-        curves = {group.label: _curves(group, x) for group in drawn}
+        curves = {group.label: _curves(group.results, x, "mean") for group in drawn}
+        curves |= {name: _curves(own, x, "baseline") for name, own in comparison.baselines.items()}
         bands[axes] = plots.draw_curves(
-            axes, curves, x_label=x_label, y_label="Evaluation return (IQM)"
+            axes,
+            curves,
+            x_label=x_label,
+            y_label="Evaluation return (IQM)",
+            references=comparison.baselines,
         )
     title = textwrap.shorten(comparison.env, 80, placeholder=" …")
     if len(drawn) < len(scored):
@@ -99,8 +105,6 @@ def _rounded(values: np.ndarray) -> list[float | None]:
     return [float(f"{x:.7g}") if math.isfinite(x) else None for x in values.tolist()]
 
 
-def _curves(group: Group, x: str) -> list[plots.Curve]:
-    return [
-        ([getattr(point, x) for point in result.evals], [point.mean for point in result.evals])
-        for result in group.results
-    ]
+def _curves(results: Sequence[Result], x: str, y: str) -> list[plots.Curve]:
+    runs = [[point for point in own.evals if getattr(point, y) is not None] for own in results]
+    return [([getattr(p, x) for p in own], [getattr(p, y) for p in own]) for own in runs]

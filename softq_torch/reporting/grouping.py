@@ -8,10 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from softq_torch.reporting.labels import chosen, label, label_groups
+from softq_torch.reporting.labels import chosen, label, label_groups, printable
 from softq_torch.reporting.reading import FACTORY, Result, Run
 from softq_torch.reporting.statistics import bootstrap_interval, interquartile_mean
-from softq_torch.reporting.text import printable
 
 # These change neither what is learned nor the score to expect.
 _INCIDENTAL = (
@@ -23,6 +22,8 @@ _INCIDENTAL = (
     "eval.every_steps",
     "eval.episodes",
     "eval.video",
+    "eval.baseline",
+    "eval.margin",
     "checkpoint",
     "log",
 )
@@ -65,6 +66,7 @@ class Comparison:
     env: str
     groups: list[Group]  # the best first
     shared: dict[str, str]  # the settings on which all groups agree
+    baselines: dict[str, list[Result]]  # the runs that played each, by its name
 
 
 def compare(runs: Sequence[Run]) -> list[Comparison]:
@@ -86,7 +88,12 @@ def _comparison(env: str, members: list[list[Run]]) -> Comparison:
     groups = [_group(text, runs) for text, runs in zip(labels, members, strict=True)]
     groups.sort(key=lambda group: (-group.summary.iqm if group.results else math.inf, group.label))
     shared = {k: v for k, v in settings[0].items() if all(s.get(k) == v for s in settings)}
-    return Comparison(env, groups, shared)
+    baselines = defaultdict(list)
+    for run in (run for runs in members for run in runs if not run.problem):
+        if run.result and any(point.baseline is not None for point in run.result.evals):
+            name = run.settings.get("eval.baseline", "").strip('"').partition("#")[0]
+            baselines[f"baseline {name}"].append(run.result)
+    return Comparison(env, groups, shared, dict(baselines))
 
 
 def _group(text: str, runs: list[Run]) -> Group:

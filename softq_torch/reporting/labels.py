@@ -1,9 +1,13 @@
-"""Naming groups by what their user chose."""
+"""Naming groups by what their user chose, in text that is safe to show."""
 
+import json
+import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 Settings = Mapping[str, str]
+_BARE = re.compile(r"(?!(?:true|false|null)\Z)[^\W\d][\w./:-]*")
 
 
 def chosen(settings: Settings, typed: Collection[str]) -> dict[str, str]:
@@ -57,3 +61,15 @@ def _tell_apart(groups: Sequence[Settings], shown: Sequence[dict[str, str]]) -> 
 
 def _kinds(key: str, groups: Sequence[Settings]) -> int:
     return len({group.get(key) for group in groups})
+
+
+def printable(text: str) -> str:
+    """Spell out line breaks, terminal escapes and the bytes of a file name that is not UTF-8."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def value_text(value: Any) -> str:
+    """Return a value much as it is typed, quoted where it could be taken for another."""
+    if isinstance(value, str) and _BARE.fullmatch(value):
+        return value
+    return printable(json.dumps(value, separators=(",", ":"), ensure_ascii=False, default=str))

@@ -7,10 +7,10 @@ from softq_torch.errors import UserError
 from softq_torch.reporting.across import Bounds, overview
 from softq_torch.reporting.charts import chart, profile_chart, stacked
 from softq_torch.reporting.grouping import compare
+from softq_torch.reporting.labels import printable
 from softq_torch.reporting.page import page_html
 from softq_torch.reporting.reading import read_runs
 from softq_torch.reporting.tables import csv_text, terminal_text
-from softq_torch.reporting.text import printable
 from softq_torch.support.files import replacing
 
 log = logging.getLogger(__name__)

@@ -9,11 +9,9 @@ Text given to these functions is drawn as it is: a dollar sign starts no formula
 """
 
 import io
-import os
 import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +22,12 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from softq_torch.reporting.statistics import INTERQUARTILE_MEAN, bootstrap_interval, trimmed_mean
-from softq_torch.support.files import replacing
 
 Curve = tuple[ArrayLike, ArrayLike]  # one seed's x and y
 
 # Okabe and Ito's colour-blind-safe palette, without the yellow that is faint on white.
 COLORS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+_REFERENCE = "#666666"
 _MARKERS = "os^Dv<>PX"  # a second cue, and the only one once the colours repeat
 _MOST_POINTS = 200
 _LEGEND_CHARACTERS_PER_INCH = 12
@@ -63,19 +61,21 @@ def draw_curves(
     log_x: bool = False,
     log_y: bool = False,
     trim: float = INTERQUARTILE_MEAN,
+    references: Collection[str] = (),
 ) -> dict[str, Band]:
     """Draw a line and a 95% band for each named group of seeds.
 
     Seeds may have any lengths and x values, and are joined by straight lines. A group's line starts
     once all its seeds have. A seed that ends early keeps its last value, because dropping it would
     favour the survivors, and the line is dotted from there. Colours go by the order of ``groups``;
-    an empty group keeps its colour and draws nothing. ``trim`` picks the statistic.
+    an empty group keeps its colour and draws nothing. ``trim`` picks the statistic. Groups that are
+    ``references`` are grey and dashed.
     """
     axes.set(xscale="log" if log_x else "linear", yscale="log" if log_y else "linear")
     bands = {}
     for index, (name, curves) in enumerate(groups.items()):
         if seeds := [seed for curve in curves if len((seed := _points(curve, log_x))[0])]:
-            bands[name] = _draw_group(axes, name, index, seeds, log_x, trim)
+            bands[name] = _draw_group(axes, name, index, seeds, log_x, trim, name in references)
     _shorten_x_ticks(axes, log_x)
     name_axes(axes, title, x_label, y_label)
     return bands
@@ -123,12 +123,6 @@ def packed(image: Image.Image) -> bytes:
     return file.getvalue()
 
 
-def save_png(figure: Figure, path: str | os.PathLike[str], dpi: int = 110) -> None:
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    with replacing(Path(path)) as file:
-        file.write(png_bytes(figure, dpi))
-
-
 def _shorten_x_ticks(axes: Axes, log_x: bool) -> None:
     left, right = axes.get_xlim()
     if log_x and right < 100 * left:  # where Matplotlib's own labels run into each other
@@ -155,6 +149,7 @@ def _draw_group(
     seeds: list[tuple[np.ndarray, np.ndarray]],
     log_x: bool,
     trim: float,
+    is_reference: bool,
 ) -> Band:
     start = max(x[0] for x, _ in seeds)
     first_end = max(start, min(x[-1] for x, _ in seeds))
@@ -166,9 +161,12 @@ def _draw_group(
     center, (low, high) = trimmed_mean(values, trim), bootstrap_interval(values, trim)
 
     color, marker = COLORS[index % len(COLORS)], _MARKERS[index % len(_MARKERS)]
+    color = _REFERENCE if is_reference else color
     whole, held = grid <= first_end, grid >= first_end
     style: dict[str, Any] = {"color": color, "marker": marker, "markersize": 4, "markevery": [-1]}
-    axes.plot(grid[whole], center[whole], label=name, gid=name, **style)
+    axes.plot(
+        grid[whole], center[whole], label=name, gid=name, ls="--" if is_reference else "-", **style
+    )
     if held.sum() > 1:
         axes.plot(grid[held], center[held], color=color, linestyle=":")
     if len(grid) == 1:

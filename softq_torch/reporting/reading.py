@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import yaml
-from annotated_types import Le
-from pydantic import BaseModel, FiniteFloat, ValidationError
+from annotated_types import Le, Len
+from pydantic import BaseModel, FiniteFloat, ValidationError, model_validator
 
 from softq_torch.envs.recipe import FACTORY_ID
 from softq_torch.errors import UserError
-from softq_torch.reporting.text import printable, value_text
-from softq_torch.support.files import RESULT_VERSION
+from softq_torch.reporting.labels import printable, value_text
+from softq_torch.support.files import EXPLANATION, RESULT_VERSION
 
 FACTORY = value_text(FACTORY_ID)
 _RESULT, _CONFIG, _OVERRIDES = "result.json", ".hydra/config.yaml", ".hydra/overrides.yaml"
@@ -28,9 +28,64 @@ class Score(BaseModel):
     mean: FiniteFloat
 
 
+class Cost(BaseModel):
+    mean: FiniteFloat
+    limit: FiniteFloat
+    low: FiniteFloat | None = None
+    high: FiniteFloat | None = None
+    multiplier: FiniteFloat | None = None
+    baseline_mean: FiniteFloat | None = None
+
+
+class FinalScore(Score):
+    low: FiniteFloat | None = None
+    high: FiniteFloat | None = None
+    constraints: dict[str, Cost] = {}
+
+
 class Evaluation(Score):
     step: FiniteFloat
     train_seconds: FiniteFloat
+    baseline: FiniteFloat | None = None
+
+
+class Verdict(BaseModel):
+    sentence: str
+    baseline_mean: FiniteFloat | None = None
+    constraints: dict[str, Cost] = {}
+
+
+class Series(BaseModel):
+    name: str
+    values: list[FiniteFloat]
+    words: list[str]
+
+
+class Answer(BaseModel):
+    action: str
+    share: FiniteFloat
+
+
+class Question(BaseModel):
+    question: str
+    yes: "Question | Answer"
+    no: "Question | Answer"
+
+
+class Explanation(BaseModel):
+    format_version: Annotated[int, Le(RESULT_VERSION)]
+    step: int
+    tree: Question | Answer
+    summary: list[str]
+    importance: dict[str, FiniteFloat]
+    inputs: Annotated[list[Series], Len(1, 2)]
+    actions: Annotated[list[Series], Len(1, 3)]
+
+    @model_validator(mode="after")
+    def _of_the_same_states(self) -> Self:
+        if len({len(series.values) for series in self.inputs + self.actions}) > 1:
+            raise ValueError("its series differ in length")
+        return self
 
 
 class Result(BaseModel):
@@ -38,11 +93,17 @@ class Result(BaseModel):
     status: Literal["finished", "interrupted", "diverged"]
     steps: int
     train_seconds: FiniteFloat
-    final_eval: Score | None
+    final_eval: FinalScore | None
+    estimate: FinalScore | None = None
     evals: list[Evaluation]
     env_name: str | None = None
     stopped_by_callback: bool = False
     warnings: list[str] = []
+    comparison: Verdict | None = None
+
+    @property
+    def costs(self) -> dict[str, Cost]:
+        return last.constraints if (last := self.final_eval or self.estimate) else {}
 
     @property
     def score(self) -> float | None:
@@ -68,6 +129,8 @@ class Run:
     result: Result | None = None
     problem: str | None = None  # why the run is left out of the scores
     group_name: str | None = None  # its log.group
+    explanation: Explanation | None = None
+    damage: str | None = None  # of that
 
     @property
     def notes(self) -> list[str]:
@@ -75,6 +138,7 @@ class Run:
         if self.result is None:
             return []
         notes = list(map(printable, self.result.warnings))
+        notes += [self.damage] if self.damage else []
         if self.result.stopped_by_callback and self.result.evals:
             notes.append(
                 f"A callback stopped it at step {self.result.steps:,}. Its score is that of step "
@@ -130,6 +194,11 @@ def _read_run(folder: Path, name: str) -> Run:
     run = Run(name)
     with suppress(_UnreadableError):  # they only make labels shorter
         run.typed = _read(folder, _OVERRIDES, _typed_keys)
+    try:
+        if os.path.lexists(folder / EXPLANATION):
+            run.explanation = _read(folder, EXPLANATION, Explanation.model_validate_json)
+    except _UnreadableError as error:
+        run.damage = f"Its tree is not drawn: {printable(str(error))}"
     try:
         run.settings, run.group_name = _read(folder, _CONFIG, _settings)
         if not os.path.lexists(folder / _RESULT):

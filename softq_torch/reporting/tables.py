@@ -7,10 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields
 
 from softq_torch.reporting.across import Overview
-from softq_torch.reporting.aggregates import Estimate
 from softq_torch.reporting.grouping import Comparison, Group, Summary
-from softq_torch.reporting.reading import Run
+from softq_torch.reporting.labels import printable
+from softq_torch.reporting.reading import Result, Run
+from softq_torch.reporting.statistics import Estimate
 
+COMPARED, COSTS = "Against the baseline", "Costs"
 HEADINGS = "IQM", "95% interval", "Mean", "Seeds", "Left out", "Warned", "Seconds", "Settings"
 
 
@@ -62,11 +64,25 @@ def terminal_text(
 
 def remarks(runs: Sequence[Run]) -> dict[str, list[tuple[str, str]]]:
     """Return the lists about single runs that are not empty, by their titles."""
+    verdicts = [(run.name, run.result and run.result.comparison) for run in runs]
     lists = {
+        COMPARED: [(name, printable(own.sentence)) for name, own in verdicts if own],
+        COSTS: [(run.name, line) for run in runs if run.result for line in _costs(run.result)],
         "Warnings": [(run.name, note) for run in runs for note in run.notes],
         "Left out": [(run.name, run.problem) for run in runs if run.problem],
     }
     return {title: rows for title, rows in lists.items() if rows}
+
+
+def _costs(result: Result) -> Iterator[str]:
+    for name, cost in result.costs.items():
+        text = f"{printable(name)} is {_number(cost.mean)}"
+        if cost.low is not None and cost.high is not None:
+            text += f" ({_interval(cost.low, cost.high)})"
+        text += f", for a limit of {_number(cost.limit)}"
+        yield text + (
+            "" if cost.multiplier is None else f", at the multiplier {cost.multiplier:.3g}"
+        )
 
 
 def csv_text(comparisons: Sequence[Comparison]) -> str:

@@ -1,1 +1,1 @@
-"""A run: its loop, evaluation, logs and files."""
+"""A run: its loop, its logs and its files."""

@@ -2,34 +2,64 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from softq_torch.agent.agent import Agent
+import torch
+
+from softq_torch.compat.migrations import migrated
+from softq_torch.core.value import Agent
 from softq_torch.errors import DivergedError, UserError
 from softq_torch.policies.policy import Policy, restore_agent, store_agent
 from softq_torch.runs.folder import RunFolder
-from softq_torch.runs.migrations import migrated
+from softq_torch.spaces.ranges import InputRanges
 from softq_torch.support import storage
 from softq_torch.support.files import FORMAT_VERSION, discard, expand_home
 
 log = logging.getLogger(__name__)
 
 
+class Best(NamedTuple):
+    steps: int
+    score: float | None
+    returns: Sequence[float] = ()  # of the episodes that every evaluation plays
+    at_most: float | None = None  # of an estimate, whose score is the other end of its interval
+    excess: float = 0.0  # of its costs over their limits
+
+    def gives_way_to(self, later: "Best") -> bool:
+        """Only the episodes that both have played count, since the others are luck.
+
+        An estimate can rank policies backwards, so it counts only where two intervals lie apart.
+        """
+        if self.excess != later.excess:
+            return later.excess < self.excess
+        if shared := min(len(self.returns), len(later.returns)):
+            return sum(later.returns[:shared]) >= sum(self.returns[:shared])
+        highest = later.score if later.at_most is None else later.at_most
+        return self.score is None or highest is None or highest >= self.score
+
+
 class Checkpoints:
     """``config`` is stored as it is, so that each file can tell how it was made."""
 
     def __init__(
-        self, folder: RunFolder, config: Mapping[str, Any], keep_replay: bool, keep: int
+        self,
+        folder: RunFolder,
+        config: Mapping[str, Any],
+        keep_replay: bool,
+        keep: int,
+        ranges: InputRanges | None = None,
     ) -> None:
         self.folder, self.config, self._keep_replay = folder, config, keep_replay
-        self._keep = keep
+        self._keep, self._ranges = keep, ranges
         self._replay_name: str | None = None
 
-    def save_best(self, policy: Agent, steps: int, score: float | None) -> None:
-        storage.save(self._common(policy, steps) | {"score": score}, self.folder.best)
+    def save_best(self, policy: Agent, best: Best) -> None:
+        returns = torch.tensor(best.returns, dtype=torch.float64)
+        content = self._common(policy, best.steps) | {"score": best.score, "returns": returns}
+        storage.save(content | {"excess": best.excess}, self.folder.best)
 
     def save_numbered(self, policy: Agent, steps: int) -> None:
         if not self._keep:
@@ -41,10 +71,12 @@ class Checkpoints:
         for file in set(files) - set(files[: files.index(newest) + 1][-self._keep :]):
             discard(file)
 
-    def best_score(self) -> float | None:
+    def best(self) -> Best | None:
         """Read from the file, which after a kill may be newer than ``last.pt``."""
         with suppress(UserError):
-            return storage.load(self.folder.best)["score"]
+            stored = storage.load(self.folder.best)
+            returns = stored["returns"].tolist() if "returns" in stored else []
+            return Best(stored["steps"], stored["score"], returns, excess=stored.get("excess", 0.0))
         return None
 
     def save_last(self, policy: Agent, steps: int, training: dict[str, Any]) -> None:
@@ -66,6 +98,10 @@ class Checkpoints:
     def training_state(self, checkpoint: dict[str, Any]) -> dict[str, Any]:
         """Return ``last.pt``'s training state, with the replay put back in."""
         training = checkpoint["training"]
+        if self._ranges and "input_ranges" in checkpoint:
+            self._ranges.include(checkpoint["input_ranges"])
+        else:  # those of the remaining steps alone would be too narrow
+            self._ranges = None
         if checkpoint["format_version"] < FORMAT_VERSION:
             log.warning(
                 "An earlier release stored this run. It resumes with its weights, replay and "
@@ -88,10 +124,15 @@ class Checkpoints:
             raise UserError(f"{error} Or delete it, to resume with an empty replay.") from None
         return training | {"learner": training["learner"] | {"replay": stored["replay"]}}
 
+    def origin(self, steps: int) -> dict[str, Any]:
+        """Return what a policy of this moment knows of its run."""
+        ranges = {"input_ranges": self._ranges.as_dict()} if self._ranges else {}
+        return {"config": dict(self.config), "steps": steps, **ranges}
+
     def _common(self, policy: Agent, steps: int) -> dict[str, Any]:
         if not policy.is_sane():
             raise DivergedError
-        return {"config": dict(self.config), "steps": steps, "policy": store_agent(policy)}
+        return self.origin(steps) | {"policy": store_agent(policy)}
 
 
 def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:
@@ -106,6 +147,11 @@ def read_checkpoint(run: str | os.PathLike[str]) -> dict[str, Any]:
 
 def load(run: str | os.PathLike[str], device: str = "cpu") -> Policy:
     """Return the policy of a run's last checkpoint, or of a checkpoint file."""
-    checkpoint = read_checkpoint(run)
-    origin = {name: checkpoint[name] for name in ("config", "steps")}
-    return Policy(restore_agent(checkpoint["policy"]).to(device), origin=origin)
+    checkpoint, path = read_checkpoint(run), expand_home(run).absolute()
+    origin: dict[str, Any] = {
+        key: checkpoint[key] for key in ("config", "steps", "input_ranges") if key in checkpoint
+    }
+    policy = Policy(restore_agent(checkpoint["policy"]).to(device), origin=origin)
+    folder = RunFolder(path if path.is_dir() else path.parent.parent)
+    policy._folder = folder.path if path.is_dir() or path.parent == folder.checkpoints else None
+    return policy

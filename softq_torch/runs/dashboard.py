@@ -17,7 +17,7 @@ from tensorboard.plugins.hparams import summary_v2 as hparams
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from softq_torch.agent.agent import Agent
+from softq_torch.core.value import Agent
 from softq_torch.runs.scalar_table import ScalarTable
 from softq_torch.support.files import remove, write_failure
 
@@ -78,7 +78,7 @@ class Dashboard:
         self._write(step=steps + 1, session_log=SessionLog(status=SessionLog.START))
         self._show_config(config, steps)  # on resuming too, which can change some keys
         if not self._names:
-            self._lay_out_charts()
+            self._lay_out_charts(bool(config.get("eval", {}).get("baseline")))
             self._add_hparams(config)
         self._names.append(name)
 
@@ -104,11 +104,14 @@ class Dashboard:
         text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
         self._write(step=step, summary=summary.text("config", textwrap.indent(text, "    ")))
 
-    def _lay_out_charts(self) -> None:
+    def _lay_out_charts(self, has_baseline: bool) -> None:
         layout = {
             category: {title: ["Multiline", [f"^{tag}$"]] for title, tag in charts.items()}
             for category, charts in _CHARTS.items()
         }
+        if has_baseline:
+            tags = "^(eval/(mean|baseline)_return|estimate/(baseline_)?mean)$"
+            layout = {"Is it better?": {"Beside the baseline": ["Multiline", [tags]]}} | layout
         self._write(summary=summary.custom_scalars(layout))
 
     def _add_hparams(self, config: Mapping[str, Any]) -> None:

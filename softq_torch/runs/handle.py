@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from softq_torch.envs.copies.in_turn import Envs
+from softq_torch.envs.vector.sync import VectorEnv
 from softq_torch.errors import UserError
 from softq_torch.policies.policy import Policy, restore_policy, store_policy
 from softq_torch.support import turns
@@ -23,7 +23,7 @@ class Run:
     failed, and to all copies on a resume.
     """
 
-    def __init__(self, envs: Envs | None, policy: Callable[[], Policy]) -> None:
+    def __init__(self, envs: VectorEnv | None, policy: Callable[[], Policy]) -> None:
         self._own_envs, self._policy = envs, policy
         self._turn = turns.current()
         self._doubts: set[str] = set()
@@ -58,7 +58,7 @@ class Run:
         return [result for result, _ in answers]
 
     @property
-    def _envs(self) -> Envs:
+    def _envs(self) -> VectorEnv:
         if self._own_envs is None:
             raise UserError("This run learns from a data set, and has no envs of training.")
         return self._own_envs
@@ -88,7 +88,7 @@ def wants_the_run(callback: Callable[..., Any]) -> bool:
     return second.default is second.empty or (second.name == "run" and second.default is None)
 
 
-def stored_orders(envs: Envs) -> list[Any]:
+def stored_orders(envs: VectorEnv) -> list[Any]:
     stored = []
     for method, name, *values in envs.orders:
         try:
@@ -98,10 +98,10 @@ def stored_orders(envs: Envs) -> list[Any]:
     return stored
 
 
-def restore_orders(envs: Envs, stored: list[Any]) -> None:
+def restore_orders(envs: VectorEnv, stored: list[Any]) -> None:
     for method, name, values in stored:
         if values is None:
-            envs.recipe.commons.notify(
+            envs.recipe.shared.notify(
                 f"The callback's {method} of {name!r} could not be saved, so the envs resume "
                 "without it until the callback does it again."
             )

@@ -5,14 +5,21 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from softq_torch.support.stateful import Stateful
 
-class History:
-    def __init__(self, env_id: str | None, env_name: str | None, seed: int, device: str) -> None:
+
+class History(Stateful):
+    STORED = "evals latest=latest_score seconds=_banked_seconds training_return"
+
+    def __init__(
+        self, env_id: str | None, env_name: str | None, seed: int, device: str, plan: list[Any]
+    ) -> None:
+        self.plan = plan
         self._env_id, self._env_name, self.seed, self._device = env_id, env_name, seed, device
         self.stopped_by_callback = False
         self.training_return: float | None = None  # at the latest log
         self.evals: list[dict[str, float]] = []
-        self.latest_score: dict[str, float] | None = None
+        self.latest_score: dict[str, Any] | None = None
         self._banked_seconds = 0.0
         self._running_since: float | None = None
 
@@ -31,10 +38,11 @@ class History:
         finally:
             self._set_clock(not running)
 
-    def add_score(self, steps: int, score: dict[str, float]) -> None:
+    def add_score(self, steps: int, score: dict[str, Any], baseline: float | None = None) -> None:
         self.latest_score = score
         self.evals.append(
             {"step": steps, "train_seconds": self.train_seconds, "mean": score["mean"]}
+            | ({} if baseline is None else {"baseline": baseline})
         )
 
     def was_evaluated_at(self, steps: int) -> bool:
@@ -53,24 +61,17 @@ class History:
             "updates": updates,
             "train_seconds": self.train_seconds,
             "final_eval": self.latest_score if self.was_evaluated_at(steps) else None,
+            "best_eval": None,
             "estimate": None,
+            "comparison": None,
             "evals": self.evals,
             "device": self._device,
+            "plan": self.plan,
             "warnings": list(warnings),
         }
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "evals": self.evals,
-            "latest": self.latest_score,
-            "seconds": self.train_seconds,
-            "training_return": self.training_return,
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.evals, self.latest_score = state["evals"], state["latest"]
-        self._banked_seconds = state["seconds"]
-        self.training_return = state["training_return"]
+        return super().state_dict() | {"seconds": self.train_seconds}
 
     def _set_clock(self, running: bool) -> None:
         self._banked_seconds = self.train_seconds

@@ -8,25 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from softq_torch.envs.collector import Collector
-from softq_torch.envs.commons import Commons
-from softq_torch.envs.faults import Abandoned
+from softq_torch.envs.collect.collector import Collector
+from softq_torch.envs.faults import Abandoned, SharedState
+from softq_torch.envs.stop import StopRequest
 from softq_torch.errors import DivergedError, UserError
+from softq_torch.evaluation.costs import unmet_limits
 from softq_torch.learners.base import Learner
 from softq_torch.policies.policy import Policy, restore_agent, store_agent
-from softq_torch.runs import randomness
-from softq_torch.runs.appraisal import Appraiser
-from softq_torch.runs.checkpoints import Checkpoints, read_checkpoint
+from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.console import Progress
 from softq_torch.runs.dashboard import FINAL_SCORE, Dashboard, Monitor
-from softq_torch.runs.diagnosis import DIVERGED, diagnose
-from softq_torch.runs.evaluation import Evaluator
+from softq_torch.runs.diagnosis import DIVERGED, diagnose, fault_of_the_prior, slow_env_hint
 from softq_torch.runs.handle import Run, restore_orders, stored_orders, wants_the_run
 from softq_torch.runs.history import History
-from softq_torch.runs.pace import slow_env_hint
-from softq_torch.runs.stop import StopRequest
+from softq_torch.runs.scoring import Scoring
 from softq_torch.support import turns
 from softq_torch.support.files import remove
+from softq_torch.support.global_streams import (
+    derive_seed,
+    global_state,
+    seeded_globals,
+    set_global_state,
+)
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +38,7 @@ Callback = (
     Callable[[dict[str, float]], bool | None] | Callable[[dict[str, float], Run], bool | None]
 )
 
-_SCORE_NAMES = {"mean": "mean_return", "std": "std_return"}
+_SHOWN = {"eval/mean_return": "evaluation", "estimate/mean": "estimate"}
 
 
 @dataclass
@@ -71,18 +74,17 @@ class Trainer:
         history: History,
         learner: Learner,
         collector: Collector | None,
-        evaluator: Evaluator | None,
+        scoring: Scoring,
         monitors: Sequence[Monitor] = (),
         callback: Callback | None = None,
-        commons: Commons | None = None,
-        appraiser: Appraiser | None = None,
+        shared: SharedState | None = None,
     ) -> None:
         self._schedule, self._checkpoints, self._history = schedule, checkpoints, history
         self._folder, self._learner = checkpoints.folder, learner
-        self._collector, self._evaluator = collector, evaluator
-        self._monitors, self._callback, self._appraiser = monitors, callback, appraiser
-        self._commons = commons or Commons()
-        self._faults = self._commons.faults
+        self._collector, self._scoring, self._evaluator = collector, scoring, scoring.evaluator
+        self._monitors, self._callback = monitors, callback
+        self._shared = shared or SharedState()
+        self._faults = self._shared.faults
         run = Run(collector.envs if collector else None, self._policy_now)
         self._callback_extras = [run] if callback and wants_the_run(callback) else []
         self._has_hinted = False
@@ -91,7 +93,6 @@ class Trainer:
             "eval": Periodic(schedule.eval_every_steps, self._evaluate, self._can_evaluate),
             "checkpoint": Periodic(schedule.checkpoint_every_steps, self._save),
         }
-        self._best_score: float | None = None
         self._event_files: dict[str, int] | None = None
         self._training_scalars: dict[str, float] = {}
         self._logged = 0, 0.0  # the steps and the seconds at the last log
@@ -109,10 +110,10 @@ class Trainer:
         self._history.load_state_dict(state["history"])
         for name, task in self._tasks.items():
             task.done_at = state["tasks"][name]
-        self._best_score = self._checkpoints.best_score()
+        self._scoring.resume()
         self._event_files = state["event_files"]
         self._logged = self._learner.steps, self._history.train_seconds
-        randomness.set_global_state(state["random"])
+        set_global_state(state["random"])
 
     def run(self, stop: StopRequest) -> dict[str, Any]:
         """Train to the end or until told to stop. Write ``result.json``, and return its content."""
@@ -134,7 +135,8 @@ class Trainer:
             with closing(self._dashboard), closing(self._progress):
                 result = self._train()
         except DivergedError:
-            result = self._result("diverged", [DIVERGED])
+            cause = fault_of_the_prior(self._learner, self._checkpoints.config["prior"])
+            result = self._result("diverged", [cause or DIVERGED])
         except BaseException:
             with suppress(UserError):
                 self._folder.write_result(self._result("interrupted"))
@@ -196,19 +198,21 @@ class Trainer:
         if complete and self._tasks["eval"].done_at < steps:
             with self._history.clock(running=True):
                 self._evaluate()
-        finished = complete and self._tasks["eval"].done_at == steps
-        result = (
-            self._result("finished", self._diagnose()) if finished else self._result("interrupted")
-        )
-        if finished and self._appraiser:
-            result |= self._estimates(self._appraiser)
-        if finished and result["final_eval"]:
+        result = self._finish() if complete and self._tasks["eval"].done_at == steps else None
+        if result and result["final_eval"]:
             self._dashboard.scalars({FINAL_SCORE: result["final_eval"]["mean"]}, steps)
-        self._save(result if finished else None)
-        return result
+        self._save(result)
+        return result or self._result("interrupted")
 
-    def _diagnose(self) -> list[str]:
-        return diagnose(self._learner, self._collector, self._evaluator, self._history, self._stop)
+    def _finish(self) -> dict[str, Any] | None:
+        learner, history = self._learner, self._history
+        findings = diagnose(learner, self._collector, self._evaluator, history, self._stop)
+        stop = None if history.stopped_by_callback else self._stop  # it came too late to save time
+        more = self._scoring.conclusions(learner.policy, learner.steps, history.latest_score, stop)
+        if more is None:
+            return None
+        findings += unmet_limits(history.latest_score or more.get("estimate") or {})
+        return self._result("finished", findings) | more
 
     def _log(self) -> None:
         steps, seconds = self._learner.steps, self._history.train_seconds
@@ -227,6 +231,9 @@ class Trainer:
             self._progress.note("return while exploring", mean_return)
             self._history.training_return = mean_return
         if self._collector:
+            if (earned := self._collector.pop_reward_per_step()) is not None:
+                scalars["train/reward_per_step"] = earned
+                self._progress.note("reward for each step while exploring", earned)
             scalars |= self._collector.pop_info()
             self._hint_at_a_slow_env(self._collector)
             if self._collector.envs.recipe.restarts:
@@ -243,62 +250,30 @@ class Trainer:
             hint = slow_env_hint(collector.envs.recipe, collector.env_seconds, seconds, steps)
             if hint:
                 self._has_hinted = True
-                self._commons.notify(hint)
+                self._shared.notify(hint)
 
     def _evaluate(self) -> None:
-        steps, policy = self._learner.steps, self._learner.policy
-        if budget := self._evaluator and self._evaluator.budget:
-            before = budget.steps
-            if steps >= self._schedule.total_steps:
-                budget.allow_final(steps)
-            else:
-                budget.allow_interim(self._schedule.eval_every_steps)
-            if budget.steps <= 0:
-                self._tasks["eval"].done_at = steps
-                return
+        steps, policy, task = self._learner.steps, self._learner.policy, self._tasks["eval"]
+        is_last = steps >= self._schedule.total_steps
+        if not self._scoring.is_affordable(is_last):
+            task.done_at = steps
+            return
         with self._history.clock(running=False):
-            seed = randomness.derive_seed(self._history.seed, "evaluation", steps)
-            score = self._evaluator(policy, seed, self._stop) if self._evaluator else None
-            if self._evaluator and score is None:
-                if budget:
-                    budget.steps = before
+            if (found := self._scoring.score(policy, steps, is_last, self._stop)) is None:
                 return  # interrupted, and still due
-            with randomness.seeded_globals(seed):
+            with seeded_globals(derive_seed(self._history.seed, "evaluation", steps)):
                 for monitor in self._monitors:
                     monitor(policy, self._dashboard, steps)
-            self._tasks["eval"].done_at = steps
-            if self._appraiser:
-                self._appraise(self._appraiser)
-                return
-            self._keep_if_best(score["mean"] if score else None)
-            if score is None:
-                return
-            self._history.add_score(steps, score)
-            self._progress.note("evaluation", score["mean"])
-            scalars = {
-                f"eval/{_SCORE_NAMES.get(name, name)}": value
-                for name, value in score.items()
-                if name != "episodes"
-            }
-            self._publish(scalars, self._training_scalars)
-
-    def _appraise(self, appraiser: Appraiser) -> None:
-        found = appraiser.interim(self._learner.policy)
-        self._keep_if_best(found["low"])
-        self._progress.note("estimate", found["mean"])
-        names = "mean", "low", "high", "logged_mean", "seen"
-        self._publish({f"estimate/{name}": found[name] for name in names}, self._training_scalars)
-
-    def _keep_if_best(self, score: float | None) -> None:
-        if score is None or self._best_score is None or score >= self._best_score:
-            self._checkpoints.save_best(self._learner.policy, self._learner.steps, score)
-            self._best_score = score
-
-    def _estimates(self, appraiser: Appraiser) -> dict[str, Any]:
-        best = read_checkpoint(self._folder.best)
-        last = appraiser.of_the_last(self._learner.policy)
-        own = appraiser.of_the_best(restore_agent(best["policy"]))
-        return {"estimate": last, "best_estimate": own | {"step": best["steps"]}}
+            task.done_at = steps
+            self._scoring.keep_if_best(policy, found.candidate)
+            if found.score:
+                self._history.add_score(
+                    steps, found.score, found.scalars.get("eval/baseline_return")
+                )
+            for tag in _SHOWN.keys() & found.scalars.keys():
+                self._progress.note(_SHOWN[tag], found.scalars[tag])
+            if found.scalars:
+                self._publish(found.scalars, self._training_scalars)
 
     def _publish(self, scalars: dict[str, float], earlier: dict[str, float] | None = None) -> None:
         self._dashboard.scalars(scalars, self._learner.steps)
@@ -311,8 +286,8 @@ class Trainer:
 
     def _policy_now(self) -> Policy:
         steps, agent = self._learner.steps, restore_agent(store_agent(self._learner.policy))
-        seed = randomness.derive_seed(self._history.seed, "callback", steps)
-        return Policy(agent, seed, {"config": dict(self._checkpoints.config), "steps": steps})
+        seed = derive_seed(self._history.seed, "callback", steps)
+        return Policy(agent, seed, self._checkpoints.origin(steps))
 
     def _save(self, finished_result: dict[str, Any] | None = None) -> None:
         self._tasks["checkpoint"].done_at = self._learner.steps
@@ -327,12 +302,14 @@ class Trainer:
             "orders": stored_orders(self._collector.envs) if self._collector else [],
             "evaluator": self._evaluator and self._evaluator.state_dict(),
             "history": self._history.state_dict(),
+            "plan": self._history.plan,
             "tasks": {name: task.done_at for name, task in self._tasks.items()},
-            "random": randomness.global_state(),
+            "random": global_state(),
             "event_files": event_files,
             "finished_result": result,
         }
 
     def _result(self, status: str, warnings: Sequence[str] = ()) -> dict[str, Any]:
-        found = [*self._commons.notices, *self._faults.findings(), *warnings]
-        return self._history.result(status, self._learner.steps, self._learner.updates, found)
+        found = [*self._shared.notices, *self._faults.findings(), *warnings]
+        result = self._history.result(status, self._learner.steps, self._learner.updates, found)
+        return result | {"gamma": self._learner.parts.objective.gamma}

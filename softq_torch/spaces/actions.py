@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -103,6 +103,10 @@ class ActionSpec:
         """Return an action as the env takes it."""
         action = self.batch(np.asarray(index))
         return action if self.form or action.ndim else action.item()
+
+    def flat(self, action: Any) -> Any:
+        """Return an action, as the env takes it, in the form that :meth:`indices` takes a row."""
+        return np.concatenate(list(_unnested(self.form, action))) if self.form else action
 
     def indices(self, actions: np.ndarray) -> np.ndarray:
         """Return the number of each of the env's actions, or -1. A Box action gets the nearest."""
@@ -257,3 +261,10 @@ def _nested(form: Mapping[str, Any], values: np.ndarray) -> Any:
         return {key: _nested(part, values) for key, part in form["dict"]}
     own = values[..., form["start"] : form["start"] + math.prod(form["shape"])]
     return own.astype(form["dtype"]).reshape((*values.shape[:-1], *form["shape"]))[()]
+
+
+def _unnested(form: Mapping[str, Any], action: Any) -> Iterator[np.ndarray]:
+    if "start" in form:
+        yield np.reshape(action, math.prod(form["shape"]))
+    for key, part in [*enumerate(form.get("tuple", ())), *form.get("dict", ())]:
+        yield from _unnested(part, action[key])

@@ -1,21 +1,21 @@
-"""The arrays that an observation is made of, and finding them in a space."""
+"""The arrays that an observation is made of.
 
-import logging
-from collections.abc import Iterator
+A Sequence or a Graph is a list: a padded table, whose last column is 1 in a real row.
+"""
+
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-from gymnasium import spaces
 
 from softq_torch.errors import BadValueError
-from softq_torch.spaces import lists
-from softq_torch.spaces.pictures import is_table, spatial_axes
-from softq_torch.spaces.words import folded
+from softq_torch.spaces.words import NO_WORD, OTHER_WORDS, folded
 
-log = logging.getLogger(__name__)
-
+MOST_ROWS = 65_536
+ENDS = 2  # an edge's first columns: the rows of the nodes that it leads from and to
 _MEND = "Correct the space, or what the env returns."
 
 
@@ -37,12 +37,15 @@ class Leaf:
     is_board: bool = False  # those numbers are read as categories
     is_wide: bool = False  # its space allows numbers that a byte cannot hold
     sliding_axes: tuple[int, ...] = ()  # along which it is a window of the latest steps
-    group: str | None = None  # of things in no order: the name of the first part with their rows
-    row_axis: int = 0  # along which those things are
+    group: str | None = None  # of entities in no order: the name of the first part with their rows
+    row_axis: int = 0  # along which those entities are
     may_have_order: bool = False  # it was only guessed that they have none
-    holds: Literal["items", "stacked", "nodes", "edges"] | None = None  # of a list: see lists.py
+    order_in_context: bool = False  # and that order is read together with all other parts
+    holds: Literal["items", "stacked", "nodes", "edges"] | None = None  # of a list
     parts: tuple["Leaf", ...] = ()  # of each of that list's rows
     words: tuple[str, ...] = ()  # of a category that a log names: the word of each number
+    columns: tuple[str, ...] = ()  # of a vector that a log's columns make up
+    missing: tuple[int, ...] = ()  # the entries that may be NaN
 
     @property
     def rows(self) -> int:
@@ -56,6 +59,10 @@ class Leaf:
     def _dtype(self) -> np.dtype:
         return np.dtype(self.dtype)
 
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {folded(word): number for number, word in enumerate(self.words)}
+
     @property
     def compact_dtype(self) -> str:
         """The smallest that holds every valid value."""
@@ -65,11 +72,15 @@ class Leaf:
         is_small = self.is_board and self._dtype.kind == "f" and not self.is_wide
         return "int8" if is_small else self.dtype
 
+    @property
+    def may_be_missing(self) -> np.ndarray:
+        return np.isin(np.arange(math.prod(self.shape)), self.missing).reshape(self.shape)
+
     def pick(self, observation: Any) -> Any:
         try:
             for key in self.path:
                 observation = observation[key]
-            return lists.table_of(self, observation) if self.holds else observation
+            return _table_of(self, observation) if self.holds else observation
         except (LookupError, TypeError):
             raise BadValueError(f"an observation with no '{self.name}'", _MEND) from None
 
@@ -77,7 +88,7 @@ class Leaf:
         """Return its part of each observation in a vector env's batch."""
         if not self.holds:
             return np.atleast_1d(self.pick(observations))
-        return [lists.table_of(self, own) for own in replace(self, holds=None).pick(observations)]
+        return [_table_of(self, own) for own in replace(self, holds=None).pick(observations)]
 
     def takes(self, shape: tuple[int, ...]) -> bool:
         """A set may have any number of rows."""
@@ -92,7 +103,7 @@ class Leaf:
         if self.words:
             return self._numbered(np.asarray(given))
         if self.holds and shape:
-            return lists.padded(self, given, shape[0])
+            return _padded(self, given, shape[0])
         if type(given) is np.ndarray and given.shape == shape and given.dtype == self._dtype:
             return given.copy()
         try:
@@ -120,13 +131,14 @@ class Leaf:
         return converted
 
     def _numbered(self, given: np.ndarray) -> np.ndarray:
-        words = list(map(folded, self.words))
-        if (word := folded(str(given))) not in words:
+        is_missing = given.size == 1 and (given.item() in (None, "") or given != given)
+        word = NO_WORD if is_missing else folded(str(given))
+        if (number := self._numbers.get(word, self._numbers.get(OTHER_WORDS))) is None:
             remedy = f"The log had: {', '.join(self.words):.200}."
             raise BadValueError(
                 f"{word!r:.60} in '{self.name}', which is no word of the log", remedy
             )
-        return np.array(words.index(word))
+        return np.array(number)
 
     def require_valid(self, batch: np.ndarray) -> None:
         """Refuse a category outside its range, a NaN or an infinity in ``[N, ...]``."""
@@ -149,7 +161,29 @@ class Leaf:
                     np.argwhere(changed)[0][0],
                 )
         elif batch.dtype.kind == "f":
+            if self.missing:
+                batch = np.where(np.isnan(batch) & self.may_be_missing, 0, batch)
             require_finite(batch, f"observation ('{self.name}')")
+
+
+def describe(leaf: Leaf) -> str:
+    if leaf.holds:
+        rows = {"edges": "edges", "nodes": "nodes"}.get(leaf.holds, "entities")
+        return f"{leaf.name} as up to {leaf.rows:,} {rows}"
+    if leaf.group:
+        how = f"a set of {leaf.rows:,} entities" + ", its columns" * leaf.row_axis
+    elif leaf.is_board:
+        how = "a board of one-hot codes" + ", for convolutions" * (leaf.kind == "image")
+    elif leaf.kind == "image":
+        height, width = (leaf.shape[axis] for axis in leaf.spatial_axes)
+        channels = math.prod(leaf.shape) // (height * width)
+        how = f"a {height}x{width} image of {channels} channel{'s' * (channels > 1)}"
+        how += ", each entry standardised" * leaf.is_table
+    elif leaf.kind == "categorical":
+        how = f"{int(sum(leaf.high) - sum(leaf.low)) + len(leaf.low):,} one-hot codes"
+    else:
+        how = f"a vector of {math.prod(leaf.shape):,}"
+    return f"{leaf.name}{f' {list(leaf.shape)}' * bool(leaf.shape)} as {how}"
 
 
 def require_finite(batch: np.ndarray, what: str) -> None:
@@ -162,89 +196,71 @@ def require_finite(batch: np.ndarray, what: str) -> None:
         )
 
 
-def _stored_dtype(space: spaces.Box, is_picture: bool) -> str:
-    """float32 cannot tell two seconds of a timestamp apart, so it must wait for the scaling."""
-    dtype = space.low.dtype
-    if dtype in (np.uint8, np.bool_):
-        return str(dtype)
-    is_long = (
-        dtype.kind in "iu"
-        and max(-float(space.low.min(initial=0)), space.high.max(initial=0)) > 2**24
-    )
-    return "float64" if (dtype == np.float64 or is_long) and not is_picture else "float32"
-
-
-def lists_in(space: spaces.Space, path: tuple[str | int, ...] = ()) -> Iterator[Leaf]:
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
-        for key, part in parts:
-            yield from lists_in(part, (*path, key))
-    elif isinstance(space, spaces.Sequence | spaces.Graph):
-        yield from leaves_of(space, path, 1)
-
-
-def _row_parts(space: spaces.Space) -> tuple[Leaf, ...]:
-    parts = (part for part in leaves_of(space, (), 1) if not part.holds)
-    return tuple(
-        p
-        if p.kind == "categorical"
-        else Leaf(p.path, "vector", p.shape, "float64" if p.dtype == "float64" else "float32")
-        for p in parts
+def width_of(parts: Sequence[Leaf]) -> int:
+    """Return the columns that a row's parts take, with each category one-hot."""
+    return sum(
+        int(sum(part.high) - sum(part.low)) + len(part.low)
+        if part.kind == "categorical"
+        else int(np.prod(part.shape))
+        for part in parts
     )
 
 
-def _list(path: tuple[str | int, ...], holds: Any, parts: tuple[Leaf, ...]) -> Leaf:
-    """A trial of the env gives it its rows."""
-    dtype = "float64" if any(part.dtype == "float64" for part in parts) else "float32"
-    shape = 0, lists.ENDS * (holds == "edges") + lists.width_of(parts) + 1
-    return Leaf(
-        path,
-        "vector",
-        shape,
-        dtype,
-        group=".".join(["obs", *map(str, path)]),
-        holds=holds,
-        parts=parts,
-    )
+def _table_of(leaf: Leaf, given: Any) -> np.ndarray:
+    """Return the real rows of what the env gave for a list, or for a graph's nodes or edges."""
+    columns = []
+    if leaf.holds == "edges":
+        nodes, given, links = given
+        while isinstance(nodes, dict | tuple):  # each part has a row for each node
+            nodes = next(iter(nodes.values() if isinstance(nodes, dict) else nodes))
+        columns.append(_links(leaf, links, len(nodes)))
+    elif leaf.holds == "nodes":
+        given = given[0]
+    for part in leaf.parts if not columns or len(columns[0]) else ():
+        values = [part.pick(row) for row in given] if leaf.holds == "items" else part.pick(given)
+        columns.append(_columns(leaf, part, values))
+    if len({len(part) for part in columns}) > 1:
+        raise BadValueError(f"'{leaf.name}' with parts of different lengths", "Give one for each.")
+    if not len(columns[0]):
+        return np.zeros((0, leaf.shape[1]), leaf.dtype)
+    return np.concatenate([*columns, np.ones((len(columns[0]), 1))], 1, dtype=leaf.dtype)
 
 
-def leaves_of(space: spaces.Space, path: tuple[str | int, ...], frames: int) -> Iterator[Leaf]:
-    shape = (frames,) * (frames > 1) + tuple(map(int, space.shape or ()))
+def _padded(leaf: Leaf, table: np.ndarray, rows: int) -> np.ndarray:
+    if len(table) > rows:
+        key = "max_edges" if leaf.holds == "edges" else "max_rows"
+        raise BadValueError(
+            f"{len(table):,} rows in '{leaf.name}', where there is room for {rows:,}",
+            f"Set env.{key} to the most that there can be, up to {MOST_ROWS:,}. With init_from, "
+            "a new run goes on from this one's policy.",
+        )
+    whole = np.zeros((rows, table.shape[1]), table.dtype)
+    whole[: len(table)] = table
+    return whole
 
-    def each_entry(values: Any) -> tuple[float, ...]:
-        return tuple(np.ravel(values).tolist()) * frames
 
-    match space:
-        case spaces.Dict():
-            for key, part in space.spaces.items():
-                yield from leaves_of(part, (*path, key), frames)
-        case spaces.Tuple():
-            for index, part in enumerate(space.spaces):
-                yield from leaves_of(part, (*path, index), frames)
-        case spaces.Discrete() | spaces.MultiDiscrete():
-            high = space.start + (space.n if isinstance(space, spaces.Discrete) else space.nvec) - 1
-            yield Leaf(
-                path, "categorical", shape, "int64", each_entry(space.start), each_entry(high)
-            )
-        case spaces.MultiBinary():
-            yield from leaves_of(spaces.Box(0, 1, space.shape, np.uint8), path, frames)
-        case spaces.Box() if not space.low.size:
-            pass
-        case spaces.Sequence() if frames == 1 and (parts := _row_parts(space.feature_space)):
-            yield _list(path, "stacked" if space.stack else "items", parts)
-        case spaces.Graph() if frames == 1 and (parts := _row_parts(space.node_space)):
-            yield _list(path, "nodes", parts)
-            yield _list(path, "edges", _row_parts(space.edge_space) if space.edge_space else ())
-        case spaces.Box():
-            axes = spatial_axes(shape)
-            dtype = _stored_dtype(space, is_picture=bool(axes) and not is_table(space))
-            if axes:
-                yield Leaf(path, "image", shape, dtype, spatial_axes=axes, is_table=is_table(space))
-            else:
-                low, high = (each_entry(x.astype(float)) for x in (space.low, space.high))
-                yield Leaf(path, "vector", shape, dtype, low, high)
-        case _ if path:
-            name = ".".join(map(str, path))
-            log.warning(
-                f"The observation's '{name}' is left out: {type(space).__name__} is no array."
-            )
+def _links(leaf: Leaf, given: Any, nodes: int) -> np.ndarray:
+    links = np.asarray([] if given is None else given, int)
+    if links.size and (links.shape[1:] != (ENDS,) or links.min() < 0 or links.max() >= nodes):
+        raise BadValueError(
+            f"edge_links in '{leaf.name}' that are not pairs of its {nodes} nodes",
+            "Give an array [edges, 2] of the nodes' row numbers.",
+        )
+    return links.reshape(-1, ENDS)
+
+
+def _columns(leaf: Leaf, part: Leaf, given: Any) -> np.ndarray:
+    values = part.convert(given)
+    if not values.size:
+        return np.zeros((len(values), width_of([part])))
+    if values.shape[1:] != part.shape:
+        raise BadValueError(
+            f"'{leaf.name}' with shape {values.shape}, where each row has {part.shape}",
+            "Correct the space, or what the env returns.",
+        )
+    values = values.reshape(len(values), -1)
+    if part.kind != "categorical":
+        return values
+    part.require_valid(values)
+    ranges = zip(values.T, part.low, part.high, strict=True)
+    return np.concatenate([own[:, None] == np.arange(a, b + 1) for own, a, b in ranges], 1)

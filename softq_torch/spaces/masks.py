@@ -1,13 +1,13 @@
 """Action masks, in whatever form they are given."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from softq_torch.errors import BadValueError
-from softq_torch.spaces.actions import ActionSpec
+from softq_torch.spaces.actions import ActionSpec, StagedActions
 
 _OR_OFF = "If it is no action mask, set env.action_mask=off."
 
@@ -18,6 +18,8 @@ def allowed(given: Any, actions: ActionSpec, by_dimension: bool = False) -> np.n
     Two dimensions of two have four of either. A flat mask then has one for each action, unless
     ``by_dimension``.
     """
+    if actions.form and (whole := _for_every_part(given, actions)) is not None:
+        given, by_dimension = whole, True
     values, sizes = flat(given), actions.sizes
     if values.dtype != bool and not (values >= 0).all():
         raise BadValueError(
@@ -49,16 +51,84 @@ def allowed(given: Any, actions: ActionSpec, by_dimension: bool = False) -> np.n
 
 
 def fits(given: Any, actions: ActionSpec) -> bool:
+    if actions.form and _for_every_part(given, actions) is not None:
+        return True
     return len(flat(given)) in (len(actions), sum(actions.sizes))
 
 
-def require_a_legal_action(masks: np.ndarray, final: np.ndarray, actions: ActionSpec) -> None:
-    if not (fine := np.logical_or.reduceat(masks, actions.row_starts, 1).all(1) | final).all():
-        raise BadValueError(
-            "an action mask with no legal action, in a state that is not final",
-            f"End the episode there, or allow an action that passes. {_OR_OFF}",
-            int(fine.argmin()),
-        )
+def dead_ends(masks: np.ndarray, actions: ActionSpec) -> np.ndarray:
+    """Return for each mask which of its rows allow nothing, ``[N, rows]``."""
+    return ~np.logical_or.reduceat(masks, actions.row_starts, 1)
+
+
+def opened(masks: np.ndarray, actions: ActionSpec) -> np.ndarray:
+    """Return the masks with every value allowed in a row that allows none."""
+    sizes = np.diff([*actions.row_starts, masks.shape[1]])
+    return masks | np.repeat(dead_ends(masks, actions), sizes, 1)
+
+
+def _for_every_part(given: Any, actions: ActionSpec) -> list[np.ndarray] | None:
+    """Fill in a mask of a Dict or Tuple action that leaves out some parts, such as its amounts."""
+    assert actions.form is not None
+    sizes = actions.sizes
+    if len(sizes) != _width(actions.form):
+        return None
+    if isinstance(given, Mapping) or (isinstance(given, tuple | list) and _has_a_gap(given)):
+        try:
+            return list(_parts(given, actions.form, sizes))
+        except (TypeError, ValueError, LookupError):
+            raise BadValueError(
+                f"the action mask {given!r:.60}, whose parts are not the action's",
+                f"Give a mask or None for each part. {_OR_OFF}",
+            ) from None
+    staged = actions if isinstance(actions, StagedActions) else actions.staged
+    pairs = list(zip(sizes, staged.is_amount if staged else _amounts(actions), strict=True))
+    choices = [size for size, is_amount in pairs if not is_amount]
+    if not 0 < len(choices) < len(sizes) or len(values := flat(given)) != sum(choices):
+        return None
+    own = iter(np.split(values, np.cumsum(choices)))
+    return [np.ones(size) if is_amount else next(own) for size, is_amount in pairs]
+
+
+def _amounts(actions: ActionSpec) -> list[bool]:
+    """A stored list of actions no longer has its space, but its form has each part's dtype."""
+    assert actions.form is not None
+    return [
+        np.dtype(part["dtype"]).kind == "f"
+        for part in _leaves(actions.form)
+        for _ in range(math.prod(part["shape"]))
+    ]
+
+
+def _has_a_gap(given: Any) -> bool:
+    if isinstance(given, tuple | list):
+        return any(map(_has_a_gap, given))
+    return given is None or isinstance(given, Mapping)
+
+
+def _parts(given: Any, form: Mapping[str, Any], sizes: list[int]) -> Iterator[np.ndarray]:
+    if "start" in form:
+        count = sum(sizes[form["start"] : form["start"] + math.prod(form["shape"])])
+        yield np.ones(count) if given is None else flat(given).reshape(count)
+    elif "tuple" in form:
+        for own, part in zip(given or [None] * len(form["tuple"]), form["tuple"], strict=True):
+            yield from _parts(own, part, sizes)
+    else:
+        if (given or {}).keys() - {key for key, _ in form["dict"]}:
+            raise KeyError
+        for key, part in form["dict"]:
+            yield from _parts((given or {}).get(key), part, sizes)
+
+
+def _leaves(form: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    if "start" in form:
+        yield form
+    for part in [*form.get("tuple", ()), *(part for _, part in form.get("dict", ()))]:
+        yield from _leaves(part)
+
+
+def _width(form: Mapping[str, Any]) -> int:
+    return sum(math.prod(part["shape"]) for part in _leaves(form))
 
 
 def _may_be_split(given: Any, sizes: list[int], by_dimension: bool) -> bool:

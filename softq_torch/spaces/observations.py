@@ -1,6 +1,6 @@
 """Any supported observation space, seen as a flat dictionary of named arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from enum import IntEnum
 from typing import Any, Literal
@@ -9,19 +9,20 @@ import numpy as np
 from gymnasium import spaces
 
 from softq_torch.errors import UserError
-from softq_torch.spaces import lists
 from softq_torch.spaces.actions import ActionSpec
-from softq_torch.spaces.leaves import Leaf, leaves_of
+from softq_torch.spaces.leaves import ENDS, Leaf
+from softq_torch.spaces.observation_spaces import leaves_of
 
 MASK = "action_mask"
 # Beside an observation's arrays: a memory's state before it was seen, and the state after.
 MEMORY, RECALLED = "state", "recalled"
 CHOSEN = "chosen"  # likewise: the choices of a staged action, which its later rows depend on
+COSTS = "costs"  # likewise: those of the step that led to it, where they have limits
 # A game's observation has what an agent sees and that agent's number, and beside it its status.
 SEEN, AGENT, AGENT_NUMBER, STATUS = "seen", "agent", "obs.agent", "status"
 Observations = dict[str, np.ndarray]
 
-FEWEST_THINGS = 5  # a shorter table is taken for a set only if the user says so
+FEWEST_ENTITIES = 5  # a shorter table is taken for a set only if the user says so
 
 
 class Status(IntEnum):
@@ -40,6 +41,8 @@ class ObservationSpec:
     frames: int = 1  # with more, they are each leaf's first axis
     numbered: str | None = None  # the group whose rows the actions number
     agents: tuple[str, ...] = ()  # of a game, by their numbers
+    seats: tuple[tuple[int, ...], ...] = ()  # each one's Seat, where their spaces are unlike
+    reads_mask: bool = False  # whether V knows which actions are legal
 
     @classmethod
     def from_space(
@@ -110,7 +113,7 @@ class ObservationSpec:
         return replace(self, leaves=tuple(leaves)), actions
 
     def groups(self) -> dict[str, Leaf]:
-        """Return the first part of each group of things, by its name."""
+        """Return the first part of each group of entities, by its name."""
         return {leaf.name: leaf for leaf in self.leaves if leaf.group == leaf.name}
 
     def real_rows(self, observations: Observations, num_actions: int) -> np.ndarray | None:
@@ -137,17 +140,22 @@ class ObservationSpec:
             if leaf.kind == "categorical":
                 arrays[leaf.name][:] = np.reshape(leaf.low, leaf.shape)
             elif leaf.holds == "edges":
-                arrays[leaf.name][..., : lists.ENDS] = 0
+                arrays[leaf.name][..., :ENDS] = 0
         return arrays
 
     def observation(self, arrays: Observations, row: int) -> Any:
         """Return one row as a user would give it."""
+        values = ((leaf, arrays[leaf.name][row]) for leaf in self.leaves)
+        return self.nested([leaf.words[value] if leaf.words else value for leaf, value in values])
+
+    def nested(self, values: Sequence[Any]) -> Any:
+        """Return a value for each leaf in the env's own structure."""
         root: dict[Any, Any] = {}
-        for leaf in self.leaves:
-            node, (*parents, last), value = root, ("obs", *leaf.path), arrays[leaf.name][row]
+        for leaf, value in zip(self.leaves, values, strict=True):
+            node, (*parents, last) = root, ("obs", *leaf.path)
             for key in parents:
                 node = node.setdefault(key, {})
-            node[last] = leaf.words[value] if leaf.words else value
+            node[last] = value
         return root["obs"]
 
     def encode(self, observation: Any, info: Mapping[str, Any]) -> Observations:
@@ -157,3 +165,6 @@ class ObservationSpec:
         if self.mask_source and MASK in source:
             arrays[MASK] = np.array(source[MASK], bool)
         return arrays
+
+
+Specs = tuple[ObservationSpec, ActionSpec]

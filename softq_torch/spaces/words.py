@@ -4,6 +4,8 @@ import re
 import unicodedata
 from typing import Any
 
+NO_WORD, OTHER_WORDS = "(missing)", "(other)"  # the categories of an empty cell, and of the rarest
+
 
 def folded(word: str) -> str:
     """Return a word without the differences of case, and of how its letters are encoded."""

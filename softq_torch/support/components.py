@@ -4,6 +4,7 @@ import importlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -82,6 +83,25 @@ def construct(spec: Mapping[str, Any], base: type[T], key: str, *args: Any, **of
         raise UserError(
             f"{key}: {path} cannot be built: {error}. Check its arguments and what it wraps."
         ) from None
+
+
+def as_spec(given: str | Mapping[str, Any]) -> dict[str, Any]:
+    """A dotted name alone stands for a ``_target_`` with no arguments."""
+    return {"_target_": given} if isinstance(given, str) else dict(given)
+
+
+def bound_function(given: str | Mapping[str, Any], key: str, *takes: str) -> Callable[..., Any]:
+    """Return the function that a spec names, with the spec's other keys as its last arguments."""
+    arguments = as_spec(given)
+    function = locate(path := str(arguments.pop("_target_", "")), key)
+    try:
+        inspect.signature(function).bind(*takes, **arguments)
+    except TypeError as error:
+        raise UserError(
+            f"{key}: {path} must be a function of the {' and the '.join(takes)}, and of the keys "
+            f"given beside its _target_: {error}."
+        ) from None
+    return partial(function, **arguments)
 
 
 def _spellings(

@@ -1,5 +1,6 @@
 """Writing a file whole or not at all."""
 
+import codecs
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -9,7 +10,8 @@ from typing import BinaryIO, TypeVar
 
 from softq_torch.errors import UserError
 
-FORMAT_VERSION = 5  # of checkpoints and recorded data sets
+FORMAT_VERSION = 6  # of checkpoints and recorded data sets
+EXPLANATION = "explanation.json"  # in a run's folder. It has the version of a result.
 RESULT_VERSION = 1  # of result.json, which may gain keys within a version
 
 T = TypeVar("T")
@@ -75,3 +77,12 @@ def write_failure(path: Path, error: OSError) -> UserError:
 def expand_home(path: str | os.PathLike[str]) -> Path:
     """Expand ``~``, which a shell leaves alone after ``key=``. An unknown user's stays as it is."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte-order mark names. UTF-32's starts with UTF-16's."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-8-sig" if data.startswith(codecs.BOM_UTF8) else None

@@ -23,6 +23,14 @@ def global_state() -> dict[str, Any]:
     }
 
 
+def global_mark() -> tuple[Any, ...]:
+    """Return something that changes with any draw from the CPU's streams."""
+    _, keys, *rest = np.random.get_state()
+    torch = sys.modules.get("torch")
+    of_torch = torch.get_rng_state().numpy().tobytes() if torch else None
+    return random.getstate(), np.asarray(keys).tobytes(), *rest, of_torch
+
+
 def set_global_state(state: dict[str, Any]) -> None:
     version, keys, gaussian = state["python"]
     random.setstate((version, tuple(keys), gaussian))
@@ -53,3 +61,8 @@ def seeded_globals(seed: int) -> Iterator[None]:
         yield
     finally:
         set_global_state(before)
+
+
+def derive_seed(seed: int, purpose: str, index: int = 0) -> int:
+    """Return a seed of its own for each purpose, so that no two streams of any runs coincide."""
+    return random.Random(f"{seed} {purpose} {index}").getrandbits(30)

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import itertools
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -28,6 +29,24 @@ def name_of(component: Any, key: str) -> str:
     captured = repr([_summary(value) for value in _captured(component)])
     name += _MARK + hashlib.sha256(captured.encode()).hexdigest()[:8]
     _unimportable[name] = component
+    return name
+
+
+def name_of_object(thing: Any) -> str:
+    """Return a name for a rule or a policy, by which this process at least can look it up."""
+    module, own = getattr(thing, "__module__", None), getattr(thing, "__qualname__", None)
+    if own and getattr(sys.modules.get(module or ""), own, None) is thing:
+        return f"{module}.{own}"
+    # Two lambdas have one name, and two objects one class.
+    code = getattr(thing, "__code__", None)
+    traits = [_summary(value) for value in _captured(thing)] if inspect.isfunction(thing) else []
+    traits += [code.co_code, code.co_names, _summary(code.co_consts)] if code else []
+    stem = f"{module}.{own or type(thing).__name__}{_MARK}"
+    for attempt in itertools.count():
+        name = stem + hashlib.sha256(repr([traits, attempt]).encode()).hexdigest()[:8]
+        if inspect.isfunction(thing) or _unimportable.get(name, thing) == thing:
+            break
+    _unimportable[name] = thing
     return name
 
 

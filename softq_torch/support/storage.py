@@ -1,6 +1,7 @@
 """Versioned files of tensors, which are read without running anything."""
 
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ def load(path: Path, mapped: bool = False) -> dict[str, Any]:
             f"There is no checkpoint at {path}. Give a run's folder or a .pt file in it."
         )
     try:
+        when_free(lambda: _require_whole(path), _SECONDS_FOR_A_WRITER)
         with warnings.catch_warnings(action="ignore"):
             content = when_free(
                 lambda: torch.load(path, map_location="cpu", weights_only=True, mmap=mapped),
@@ -51,6 +53,15 @@ def load(path: Path, mapped: bool = False) -> dict[str, Any]:
             f"{FORMAT_VERSION} that this release reads. Upgrade softq_torch."
         )
     return content
+
+
+def _require_whole(path: Path) -> None:
+    """PyTorch writes a checksum for each part of the archive, and never reads one."""
+    with zipfile.ZipFile(path) as archive:
+        for entry in archive.infolist():
+            with archive.open(entry) as part:
+                while entry.CRC and part.read(1 << 20):  # 0 if the writer had switched them off
+                    pass
 
 
 def _plain(value: Any) -> Any:

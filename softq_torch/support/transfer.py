@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from itertools import accumulate
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 Key = TypeVar("Key")
 
@@ -32,3 +32,9 @@ def upload(arrays: Mapping[Key, np.ndarray], device: torch.device) -> dict[Key, 
     for name, part in parts(staged).items():
         part.copy_(tensors[name])
     return parts(staged.to(device, non_blocking=True))
+
+
+def constant(values: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """Return a module's tensor that goes to its device with it, and is not stored."""
+    values = values if isinstance(values, Tensor) else torch.tensor(values, dtype=dtype)
+    return nn.Buffer(values, persistent=False)

@@ -22,10 +22,10 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from softq_torch.config.job import Job
+from softq_torch.envs.stop import ignore_stop_signals, request_stop
 from softq_torch.errors import UserError, import_extra
 from softq_torch.launch.devices import sharing_gpus
 from softq_torch.launch.start import launch
-from softq_torch.runs.stop import ignore_stop_signals, request_stop
 
 _POLL_SECONDS = 0.2
 _SECONDS_TO_SAVE = 3.0

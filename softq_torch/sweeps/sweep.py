@@ -20,10 +20,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from softq_torch.config.job import Job
 from softq_torch.config.overrides import key_of, prepare
+from softq_torch.envs.stop import ignore_stop_signals, stop_on_signals
 from softq_torch.errors import UserError
 from softq_torch.launch.devices import usable_cores
 from softq_torch.runs.console import printing_messages
-from softq_torch.runs.stop import ignore_stop_signals, stop_on_signals
 from softq_torch.sweeps.job_process import Report, RunJob
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from gymnasium import spaces
 import softq_torch
 from softq_torch import UserError
 from softq_torch.evaluate import EvaluateArguments, evaluate
-from softq_torch.policies.onnx_export import export_onnx
+from softq_torch.exporting.onnx import export_onnx
 from softq_torch.policies.policy import restore_agent
 from softq_torch.tabular import FiniteMDP, soft_value_iteration
 from tests import toys
@@ -112,14 +112,14 @@ def test_exploring_with_a_memory_resumes_exactly_serves_as_a_prior_and_exports(t
     softq_torch.fit(None, {"resume": part["run_dir"]})
     assert same_weights(whole["run_dir"], part["run_dir"])
     heir = train(DIALS, "prior=checkpoint", f"prior.path={whole['run_dir']}")[1]
-    assert agent_of(heir).rows.shape == (3, 4)
+    assert agent_of(heir).factors.shape == (3, 4)
 
     export_onnx(agent := agent_of(whole), tmp_path / "policy.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
     state, mask = np.zeros((1, agent.state_size), np.float32), np.arange(9) != 3
     for cue in 0, 1, 1:
         given = {"obs": np.array([cue]), "action_mask": mask[None], "state": state}
-        action, q, probabilities, state = session.run(None, given)
+        action, q, probabilities, state, *_ = session.run(None, given)
         assert q[0] == pytest.approx(policy.q_values(cue, mask), abs=1e-4)
         assert probabilities[0] == pytest.approx(policy.probabilities(cue, mask), abs=1e-3)
         assert np.array_equal(action[0], policy.act(cue, mask=mask))
@@ -141,7 +141,7 @@ def test_exploring_with_a_memory_resumes_exactly_serves_as_a_prior_and_exports(t
 )
 def test_the_automatic_choice_keeps_what_needs_a_list(train, capsys, overrides, shape, told):
     result = train(DIALS, "env.kwargs.sizes=[7,7,7]", "total_steps=20", *overrides.split())[1]
-    assert agent_of(result).rows.shape == shape
+    assert agent_of(result).factors.shape == shape
     assert told in capsys.readouterr().out
 
 

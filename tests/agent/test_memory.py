@@ -6,11 +6,11 @@ import torch
 
 import softq_torch
 from softq_torch import UserError
-from softq_torch.agent.memory import Memory
 from softq_torch.evaluate import EvaluateArguments, evaluate
-from softq_torch.policies.onnx_export import export_onnx
+from softq_torch.evaluation import video
+from softq_torch.exporting.onnx import export_onnx
+from softq_torch.networks.memory import Memory
 from softq_torch.policies.policy import Policy, restore_agent
-from softq_torch.runs import video
 from softq_torch.spaces.actions import ActionSpec
 from tests.helpers import brief, built_learner, checkpoint, same_weights, stop_at, toy
 from tests.hidden import Password
@@ -140,7 +140,9 @@ def test_onnx_matches_the_policy_over_a_whole_episode(learned, tmp_path):
     session, policy = onnxruntime.InferenceSession(tmp_path / "policy.onnx"), Policy(agent)
     state = np.zeros((1, session.get_inputs()[1].shape[1]), np.float32)
     for observation in [2, *[0] * 7, 3]:
-        action, q, _, state = session.run(None, {"obs": np.array([observation]), "state": state})
+        action, q, _, state, *_ = session.run(
+            None, {"obs": np.array([observation]), "state": state}
+        )
         assert q[0] == pytest.approx(policy.q_values(observation), abs=1e-4)
         assert action[0] == policy.act(observation)
 

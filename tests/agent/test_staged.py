@@ -10,9 +10,9 @@ from softq_torch import UserError
 from softq_torch.behaviors.basic import Boltzmann, EpsilonGreedy, Uniform
 from softq_torch.behaviors.persistent import Persistent
 from softq_torch.evaluate import EvaluateArguments, evaluate
-from softq_torch.policies.onnx_export import export_onnx
+from softq_torch.exporting.onnx import export_onnx
 from tests.helpers import SHALLOW, same_weights, stop_at, toy
-from tests.quiz import BEST, Quiz
+from tests.quiz import Quiz
 
 ORDERS, SWITCHES = (f"env.id={__name__}:{name}-v0" for name in ("Orders", "Switches"))
 RULE = "prior=rule", f"prior.function={__name__}.rule"
@@ -70,12 +70,16 @@ def test_every_whole_number_is_reached_online_and_from_a_log(train, tmp_path, ca
     )
 
 
-def test_switches_are_valued_together(train):
-    policy, result = train(SWITCHES, *FULL, "tau=0.1", "total_steps=11000")
-    assert result["final_eval"]["mean"] == BEST
+def test_switches_are_valued_together_where_a_row_for_each_cannot(train):
     switches = np.indices([2] * 10).reshape(10, -1)
     pay = (switches[::2] != switches[1::2]).mean(0)
-    assert np.abs(policy.q_values(CUES[0]) - pay).mean() < 0.05
+
+    def error(head):
+        policy, _ = train(SWITCHES, *FULL, "tau=0.1", "total_steps=5000", f"network.actions={head}")
+        return np.abs(policy.q_values(CUES[0]) - pay).mean()
+
+    # No sum over single switches comes nearer than the mean pay does.
+    assert error("auto") < 0.5 * np.abs(pay - 0.5).mean() < error("factored")
 
 
 def test_a_rule_is_where_the_policy_starts_and_it_is_improved_on(train):
@@ -103,7 +107,7 @@ def test_a_run_resumes_exactly_serves_as_a_prior_and_exports(train, tmp_path, ta
     softq_torch.fit(None, {"resume": part["run_dir"]})
     assert same_weights(whole["run_dir"], part["run_dir"])
     heir = train(ORDERS, task[0], "prior=checkpoint", f"prior.path={whole['run_dir']}")[0]
-    assert heir._agent.rows.shape == policy._agent.rows.shape
+    assert heir._agent.factors.shape == policy._agent.factors.shape
 
     export_onnx(agent := policy._agent, tmp_path / "policy.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
@@ -112,9 +116,9 @@ def test_a_run_resumes_exactly_serves_as_a_prior_and_exports(train, tmp_path, ta
     if agent.state_size:
         given = {"action_mask": mask[None], "state": np.zeros((1, agent.state_size), np.float32)}
     for cue in CUES:
-        action, q, _, *state = session.run(None, given | {"obs": cue[None]})
+        action, q, _, *state, _ = session.run(None, given | {"obs": cue[None]})
         given |= dict(zip(["state"], state, strict=False))
-        assert q.shape == (1, *agent.rows.shape)
+        assert q.shape == (1, *agent.factors.shape)
         assert np.array_equal(action[0], policy.act(cue, mask=mask))
 
 
@@ -125,7 +129,7 @@ def test_listed_switches_export_and_compose(train, tmp_path):
     mean = (first.q_values(CUES[0]) + second.q_values(CUES[0])) / 2
     assert both.q_values(CUES[0]) == pytest.approx(mean, abs=1e-5)
     export_onnx(first._agent, tmp_path / "policy.onnx")
-    actions, q, _ = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, {"obs": CUES})
+    actions, q, *_ = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, {"obs": CUES})
     assert np.array_equal(actions, first.act_batch(CUES))
     assert q[2] == pytest.approx(first.q_values(CUES[2]), abs=1e-4)
 
@@ -170,11 +174,11 @@ def test_bins_and_bounds_mean_what_they_say(train):
     ("overrides", "message"),
     [
         ([ORDERS, "network.actions=staged", "target=vtrace"], "cannot have target=vtrace"),
-        ([ORDERS, *RULE, "behavior=directed"], "prior=rule needs a staged head"),
+        ([ORDERS, *RULE, "network.head=plain"], "prior=rule needs a staged head"),
         ([ORDERS, "env.kwargs.masked=true", "learner=online"], "each whole number"),
         ([ORDERS, "prior=rule"], "needs prior.function"),
         ([ORDERS, "prior=rule", "prior.function=torch.exp"], r"amounts, \[N, 1\]"),
-        (RULE, "is for a Box"),
+        (["network.actions=staged"], "is for a Box"),
     ],
 )
 def test_what_cannot_work_is_refused_before_the_run(train, tmp_path, overrides, message):

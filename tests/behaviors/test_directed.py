@@ -4,6 +4,7 @@ import pytest
 
 import softq_torch
 from softq_torch import UserError
+from softq_torch.policies import Rarity
 from softq_torch.tabular import FiniteMDP, MDPEnv, soft_value_iteration
 from tests.helpers import built_learner, toy
 
@@ -11,16 +12,27 @@ LOCK = "env.id=tests.hidden:Lock-v0"
 FULL = "env.num_envs=16", "learner.batch_size=16", "learner.sequence_length=8"
 
 
-@pytest.mark.parametrize("noise", [0, 8])
-def test_the_explorer_opens_a_lock_that_chance_does_not_even_beside_a_noisy_screen(train, noise):
+def at_the_lock(train, noise):
     logs = []
     task = LOCK, "env.kwargs.length=7", f"env.kwargs.noise={noise}", *FULL
-    result = train("experiment=sparse", *task, "total_steps=11000", callback=logs.append)[1]
-    assert max(scalars["train/episode_return"] for scalars in logs) > 0.03  # chance has 0.0001
-    assert noise or result["final_eval"]["mean"] == 1
+    return train("experiment=sparse", *task, "total_steps=11000", callback=logs.append)[1], logs
+
+
+def test_the_policy_opens_a_lock_that_chance_does_not(train):
+    result, logs = at_the_lock(train, noise=0)
+    assert result["final_eval"]["mean"] == 1  # chance has 0.0001
     seen = [scalars["exploration/values_seen"] for scalars in logs]
     assert seen == sorted(seen)
     assert seen[0] < seen[-1]
+
+
+def test_a_noisy_screen_holds_the_explorer_only_if_it_is_not_muted(train, monkeypatch):
+    def opened():
+        return max(scalars["train/episode_return"] for scalars in at_the_lock(train, noise=8)[1])
+
+    assert opened() > 0.2
+    monkeypatch.setattr(Rarity, "_watch_for_noise", lambda *_: None)
+    assert opened() < 0.02
 
 
 def test_a_run_that_never_saw_a_reward_names_the_preset(train):
@@ -122,8 +134,11 @@ gym.register("Levers-v0", Levers)
 def test_the_explorer_returns_to_a_rare_high_reward_whatever_its_sign(usual, high, returns):
     task = f"env.id={__name__}:Levers-v0", f"env.kwargs.usual={usual}", f"env.kwargs.high={high}"
     exploring = "behavior=directed", "behavior.share_start=1", "behavior.share_end=1"
-    with built_learner(*task, *exploring, *FULL, "total_steps=3000") as (learner, _):
-        while learner.steps < 3000:
-            learner.advance()
-        rewards = learner.buffer.latest_steps(5 * 13)["rewards"]
-    assert (np.count_nonzero(rewards == usual + high) / (5 * 16) > 0.7) == returns
+    found = 0
+    for seed in "seed=0", "seed=1":  # the envs share one explorer, so a run is nearly one draw
+        with built_learner(*task, *exploring, *FULL, "total_steps=3000", seed) as (learner, _):
+            while learner.steps < 3000:
+                learner.advance()
+            rewards = learner.buffer.latest_steps(5 * 13)["rewards"]
+        found += np.count_nonzero(rewards == usual + high)
+    assert (found / (2 * 5 * 16) > 0.7) == returns

@@ -1,7 +1,7 @@
 import pytest
 
 from softq_torch import UserError
-from softq_torch.envs import collector
+from softq_torch.envs.collect import collector
 from tests.helpers import built_learner
 
 DOUBLING = "\n".join(f"    a{n + 1}: &a{n + 1} [*a{n}, *a{n}]" for n in range(40))

@@ -3,8 +3,8 @@ import sys
 import pytest
 
 from softq_torch import UserError
-from softq_torch.config.files import CONF_DIR
 from softq_torch.config.job import compose_job
+from softq_torch.config.keys import CONF_DIR
 from softq_torch.config.overrides import CHOICES
 from tests.helpers import ROOT
 
@@ -16,6 +16,7 @@ NEEDS = {
     "prior=checkpoint": [f"prior.path={ROOT / 'tests/fixtures/format_1/run'}"],
     "learner=offline": [f"dataset={ROOT / 'tests/fixtures/format_1/data.npz'}"],
     "prior=rule": ["env.id=Pendulum-v1", "prior.function=tests.toys.brake"],
+    "experiment=goals": ["env.id=tests.learners.test_hindsight:Walk-v0"],
     "network=table": ["env.id=FrozenLake-v1"],
     "experiment=atari": ["learner.buffer_size=300", "total_steps=100"],
 }

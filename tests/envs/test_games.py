@@ -12,13 +12,13 @@ from pettingzoo.test import api_test, parallel_api_test
 
 import softq_torch
 from softq_torch import UserError
-from softq_torch.envs.copies.making import make_envs
 from softq_torch.envs.games.collector import GameCollector
-from softq_torch.envs.inspection import inspect_env
 from softq_torch.envs.recipe import FACTORY_ID, EnvRecipe
+from softq_torch.envs.vector.making import make_envs
 from softq_torch.evaluate import EvaluateArguments, evaluate
-from softq_torch.policies.onnx_export import export_onnx
-from tests.helpers import SHALLOW, same_weights, stop_at
+from softq_torch.exporting.onnx import export_onnx
+from softq_torch.plan.inspection import inspect_env
+from tests.helpers import SHALLOW, plain_score, same_weights, stop_at
 
 TICTACTOE = "env.id=tictactoe_v3"
 FULL = "env.num_envs=8", "learner.batch_size=16", "learner.update_every_steps=16"
@@ -154,7 +154,7 @@ def test_rivals_settle_at_the_mixed_equilibrium_and_are_told_to_draw(train, caps
 def test_a_team_has_its_joint_return_and_its_agents_can_differ(train, capsys):
     policy, result = train(*FULL, "total_steps=2000", "env.kwargs.team=true", env=Pennies)
     assert "a team" in capsys.readouterr().out
-    assert result["final_eval"] == {"mean": 2, "std": 0, "episodes": 2}
+    assert plain_score(result["final_eval"]) == {"mean": 2, "std": 0, "episodes": 2}
     assert set(policy.act_batch([[0], [0]], agent=["even", "odd"])) == {0, 1}
 
 
@@ -182,7 +182,7 @@ def test_a_game_resumes_exactly_meets_an_opponent_and_exports(train, tmp_path, c
     seen = game.last()[0]
     given = {"obs.agent": [1], "obs.seen.observation": np.float32([seen["observation"]])}
     given["action_mask"] = seen["action_mask"][None] > 0
-    action, q, _ = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, given)
+    action, q, *_ = onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, given)
     assert action == policy.act(seen, agent="player_2") != 4
     assert q[0] == pytest.approx(policy.q_values(seen, agent="player_2"), abs=1e-4)
 
@@ -190,10 +190,10 @@ def test_a_game_resumes_exactly_meets_an_opponent_and_exports(train, tmp_path, c
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        (["env.id=mpe/simple_tag-v4"], "pad_observations_v0"),
+        (["game.kind=team"], "for a game of several agents"),
         ([TICTACTOE, "network.memory=true"], "cannot follow the agents"),
         ([TICTACTOE, "env.frame_stack=2"], "cannot be trained with env.frame_stack"),
-        ([TICTACTOE, "eval.opponent=nobody"], "neither random nor a run"),
+        ([TICTACTOE, "eval.opponent=nobody"], "neither a run's folder nor"),
         (["env.id=classic/tictactoo-v3"], "Did you mean classic/tictactoe-v3"),
     ],
 )

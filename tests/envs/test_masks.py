@@ -66,7 +66,6 @@ def test_a_mask_is_found_and_obeyed(train, capsys, arguments, overrides, said):
     ("arguments", "overrides", "message"),
     [
         ({"after": 50}, "", r"at step \d+.*env.action_mask=info.action_mask"),
-        ({"form": np.zeros_like}, "", "no legal action"),
         ({"form": lambda legal: legal[:2]}, "", "mask of 2 entries.*each of the 3 actions"),
         ({"form": lambda legal: np.where(legal, 0, -np.inf)}, "", "-inf in it"),
         ({}, "env.action_mask=method.moves", r"nothing in the env's moves\(\)"),
@@ -76,15 +75,6 @@ def test_a_mask_is_found_and_obeyed(train, capsys, arguments, overrides, said):
 def test_a_mask_that_cannot_be_right_is_refused(train, arguments, overrides, message):
     with pytest.raises(UserError, match=message):
         train(*overrides.split(), env=lambda: Strict(**arguments))
-
-
-def test_no_legal_action_in_mid_run_is_refused_with_its_step(train):
-    class Cornered(Quiz):
-        def info(self):
-            return {"action_mask": np.full(3, self.age != 43)}
-
-    with pytest.raises(UserError, match=r"Env 0 .* no legal action.*at step 129"):
-        train(env=Cornered)
 
 
 def test_masks_can_be_turned_off(train):

@@ -5,6 +5,8 @@ import multiprocessing
 import os
 import random
 import signal
+import subprocess
+import sys
 import tempfile
 import time
 from contextlib import suppress
@@ -17,9 +19,9 @@ import torch
 
 import softq_torch
 from softq_torch import UserError
-from softq_torch.envs.inspection import inspect_env
 from softq_torch.envs.recipe import EnvRecipe
-from tests.helpers import brief, same_weights, start, stop_at
+from softq_torch.plan.inspection import inspect_env
+from tests.helpers import ROOT, brief, same_weights, start, stop_at
 from tests.quiz import Quiz
 from tests.simulators import Launcher, note, notes
 
@@ -159,3 +161,29 @@ def test_ray_gives_the_same_run_stays_on_loopback_and_outlives_a_worker(
 def test_what_a_vector_form_cannot_do_is_refused(train):
     with pytest.raises(UserError, match=r"cannot take env\.restarts"):
         train("env.vectorization=native", "env.restarts=1")
+
+
+SCRIPT = """
+import gymnasium as gym, softq_torch, sys, torch
+from tests.helpers import brief
+from tests.quiz import Quiz
+
+torch.cuda.device_count = lambda: 1
+
+class Fresh(gym.Wrapper):
+    def reset(self, **arguments):
+        assert "only_in_the_parent" not in vars(sys.modules["__main__"])
+        return self.env.reset(**arguments)
+
+only_in_the_parent = print("The script ran.")
+gym.register("Own-v0", lambda: Quiz())
+keys = "env.vectorization=subprocess env.num_envs=1 eval.episodes=0 env.wrappers=[__main__.Fresh]"
+print(softq_torch.fit("Own-v0", brief(*keys.split(), "device=cpu"), quiet=True)[1]["status"])
+"""
+
+
+def test_with_a_gpu_a_worker_is_no_fork_and_needs_no_guard_in_the_script(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(ROOT)}, "text": True}
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, **options)
+    assert done.stdout.splitlines() == ["The script ran.", "finished"], done.stderr

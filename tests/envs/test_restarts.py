@@ -11,8 +11,8 @@ import pytest
 
 import softq_torch
 from softq_torch import UserError
-from softq_torch.runs import stop
-from tests.helpers import checkpoint
+from softq_torch.envs import stop
+from tests.helpers import checkpoint, plain_score
 from tests.quiz import BEST
 from tests.simulators import Flaky, Launcher
 
@@ -40,7 +40,7 @@ def test_a_failed_copy_is_replaced_and_its_episode_is_cut(train, how, where, vec
         env=partial(Flaky, how, where),
         callback=logged.update,
     )[1]
-    assert result["final_eval"] == {"mean": BEST, "std": 0, "episodes": 12}
+    assert plain_score(result["final_eval"]) == {"mean": BEST, "std": 0, "episodes": 12}
     assert logged["train/episode_return"] == BEST
     assert logged["env/restarts"] > 0
     assert any("restarts of failed copies" in warning for warning in result["warnings"])

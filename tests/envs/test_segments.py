@@ -76,7 +76,7 @@ def test_the_replay_holds_true_steps_whose_cuts_do_not_depend_on_delays(fails_at
         assert learner.buffer.flat("valid").sum() == learner.steps
         assert np.isfinite(learner.metrics()["loss/loss"])
         assert {length for _, length in parts.collector.pop_episodes()} == {LENGTH}
-        assert parts.agent.output_map.reward_constant  # the episodes are known to be of one length
+        assert parts.agent.scale.reward_constant  # the episodes are known to be of one length
 
 
 def test_a_copy_that_never_answers_does_not_hold_up_the_run(train):

@@ -9,10 +9,10 @@ import pytest
 
 from softq_torch import UserError
 from softq_torch.config.job import compose_job
-from softq_torch.envs.copies.making import make_envs
-from softq_torch.envs.inspection import inspect_env
 from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.envs.vector.making import make_envs
 from softq_torch.launch.envs import build_recipe
+from softq_torch.plan.inspection import inspect_env
 from tests.helpers import same_weights
 
 

@@ -10,7 +10,7 @@ import softq_torch
 from softq_torch import UserError
 from softq_torch.agent.building import build_agent
 from softq_torch.config.job import compose_job
-from softq_torch.launch import machine_check, speed
+from softq_torch.launch import devices, machine_check
 from softq_torch.launch.devices import choose_device, suits_a_gpu
 from softq_torch.launch.resuming import resumed_config
 from softq_torch.programs.program import Mode
@@ -29,6 +29,10 @@ ON_THE_STAND_IN = [
     " ".join(toy("Masked")),
     "env.id=tests.quiz:FinedQuiz-v0",
     "env.id=FrozenLake-v1 network=table",
+    "env.id=tests.networks.test_entities:Offers-v0 env.kwargs.form=stacked",
+    "env.id=tests.learners.test_limits:SixValues-v0 constraints.cost=5",
+    "env.id=tests.learners.test_hindsight:Walk-v0",
+    "env.id=Pendulum-v1 learner.loss_terms=[softq_torch.learners.ValueHead]",
     "learner=offline dataset=tests/fixtures/format_1/data.npz",
     "learner=online network.hidden_sizes=[4]",
 ]
@@ -111,7 +115,7 @@ def test_a_callers_precision_of_products_is_set_aside_and_given_back(train):
 
 def test_a_command_with_no_compiler_behind_it_is_none(monkeypatch):
     monkeypatch.setenv("CXX", "false")
-    assert speed.why_not_for_cpu()
+    assert devices.why_not_for_cpu()
 
 
 @pytest.mark.parametrize(("capability", "fast"), [((7, 5), False), ((8, 6), True)])
@@ -123,8 +127,8 @@ def test_bfloat16_is_chosen_and_compiled_only_on_a_card_that_has_it(
     assert (hardware.has_triton(CUDA, True), hardware.has_triton(CUDA, False)) == (fast, True)
     monkeypatch.undo()
     card(capability)
-    assert speed.choose_bfloat16(compose_job(["experiment=minatar"]).config(), CUDA) == fast
-    assert speed.choose_bfloat16(compose_job(["precision=bf16"]).config(), CUDA)
+    assert devices.choose_bfloat16(compose_job(["experiment=minatar"]).config(), CUDA) == fast
+    assert devices.choose_bfloat16(compose_job(["precision=bf16"]).config(), CUDA)
     assert ("emulated" in caplog.text) != fast
 
 
@@ -132,7 +136,7 @@ def test_bfloat16_is_chosen_and_compiled_only_on_a_card_that_has_it(
 def test_a_presets_precision_follows_the_cpu(monkeypatch, features, fast):
     monkeypatch.setattr(hardware, "cpu_features", lambda: features)
     config = compose_job(["experiment=atari"]).config()
-    assert speed.choose_bfloat16(config, torch.device("cpu")) == fast
+    assert devices.choose_bfloat16(config, torch.device("cpu")) == fast
 
 
 @pytest.mark.parametrize(
@@ -160,19 +164,20 @@ def test_a_resume_keeps_its_card_if_that_is_there(train, card, count, device):
 def test_only_a_long_run_compiles_by_default_and_only_with_a_compiler(train, monkeypatch, caplog):
     agent = build_agent(checkpoint(train()[1]["run_dir"])["policy"]["blueprint"])
     short, long = (compose_job([f"total_steps={steps}"]).config() for steps in (1e5, 1e6))
-    assert speed.choose_mode(short, agent) is Mode.TAPED
-    assert speed.choose_mode(long, agent) is Mode.COMPILED_IF_POSSIBLE
+    assert devices.choose_mode(short, agent) is Mode.TAPED
+    assert devices.choose_mode(long, agent) is Mode.COMPILED_IF_POSSIBLE
     monkeypatch.setenv("CXX", "no-such-compiler")
     with caplog.at_level("INFO", "softq_torch"):
-        assert speed.choose_mode(long, agent) is Mode.TAPED
+        assert devices.choose_mode(long, agent) is Mode.TAPED
     assert "no C++ compiler" in caplog.text
 
 
-def test_the_check_passes_here_and_fails_on_a_wrong_update(monkeypatch, capsys):
-    done = in_a_process("-m", "softq_torch.check", "compile=false")
-    assert (done.returncode, done.stdout.count("\nok ")) == (0, 10), done.stdout
+def test_the_check_passes_here_and_fails_on_a_wrong_update(monkeypatch, capsys, tmp_path):
+    done = in_a_process("-m", "softq_torch.check", "compile=false", f"to={tmp_path}/check.txt")
+    assert (done.returncode, done.stdout.count("\nok ")) == (0, 13), done.stdout
+    assert (tmp_path / "check.txt").read_text() == done.stdout
     assert "steps a second" in done.stdout
-    monkeypatch.setattr(machine_check, "_train_and_resume", lambda device: "left out")
+    monkeypatch.setattr(machine_check, "_train_and_resume", lambda *_: "left out")
     played = softq_torch.programs.tape.Tape.function
     monkeypatch.setattr(
         "softq_torch.programs.tape.Tape.function",

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import softq_torch
-from softq_torch.learners.scales.inputs import InputScales, means_and_deviations
-from softq_torch.policies.onnx_export import export_onnx
+from softq_torch.exporting.onnx import export_onnx
+from softq_torch.learners.scales import InputScales, means_and_deviations
 from tests.helpers import built_learner
 from tests.quiz import BEST, Glitching, Quiz
 

@@ -1,11 +1,9 @@
-from dataclasses import replace
-
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 
-from softq_torch.config.files import CONF_DIR
+from softq_torch.config.keys import CONF_DIR
 from tests.helpers import built_learner, toy
 
 TARGETS = sorted(path.stem for path in (CONF_DIR / "target").iterdir())
@@ -33,10 +31,10 @@ def test_updates_run_on_the_meta_device(overrides, monkeypatch):
     """A stray CPU tensor, or any read of a value, is an error there."""
     with built_learner(*overrides) as (on_cpu, _):
         batch = warmed_up(on_cpu).buffer.sample(4, 4, torch.device("meta"))
-    monkeypatch.setattr("softq_torch.launch.build.choose_device", torch.device)
-    monkeypatch.setattr("softq_torch.learners.scales.inputs.InputScales.fit", lambda *_: None)
+    monkeypatch.setattr("softq_torch.launch.components.choose_device", torch.device)
+    monkeypatch.setattr("softq_torch.learners.scales.InputScales.fit", lambda *_: None)
     with built_learner(*overrides, "device=meta") as (learner, _):
-        learner.update(batch, np.ones(4), steps=10_000)
+        learner.update(batch, np.ones(4), steps=10_000, progress=1)
         assert learner.update.optimizer.weights.is_meta
         assert all(tensor.is_meta for tensor in learner.policy.state_dict().values())
 
@@ -77,20 +75,36 @@ def test_a_target_network_trails_the_weights(kind):
         )
         for steps, copied in (100, False), (1000, True), (1001, False):
             before = target.clone()
-            update(batch, np.ones(4), steps)
+            update(batch, np.ones(4), steps, progress=0.5)
             rate = 0.25 if kind == "polyak" else float(copied)
             assert torch.allclose(target, before.lerp(update.optimizer.weights, rate))
-        targets = update.objective.fit(batch, 1.0).targets
+        targets = update.fit(batch, 1.0).targets
         target += 0.1
-        assert not torch.equal(update.objective.fit(batch, 1.0).targets, targets)
+        assert not torch.equal(update.fit(batch, 1.0).targets, targets)
 
 
 def test_bfloat16_changes_the_loss_only_a_little():
-    with built_learner() as (learner, parts):
+    with built_learner() as (learner, _):
         batch = warmed_up(learner).buffer.sample(16, 4, torch.device("cpu"))
-        objective = learner.update.objective
-        exact = objective.loss(objective.fit(batch, 1.0))
-        objective._parts = replace(parts, bfloat16=True)
-        loss = objective.loss(fit := objective.fit(batch, 1.0))
+        update = learner.update
+        exact = update.loss(update.fit(batch, 1.0))
+        update._bfloat16 = True
+        loss = update.loss(fit := update.fit(batch, 1.0))
     assert fit.q.dtype == loss.dtype == torch.float32
     assert 0 < abs(loss - exact) < 0.02 * exact
+
+
+@pytest.mark.parametrize(
+    ("overrides", "warns"),
+    [
+        ("target=peng", True),
+        ("target=lambda_return target.correction=1", True),
+        ("target=peng behavior=boltzmann", False),
+        ("target=retrace", False),
+    ],
+)
+def test_a_correction_does_not_silence_the_warning_of_a_biased_target(
+    train, capsys, overrides, warns
+):
+    train(*overrides.split(), "total_steps=6", "eval.episodes=0")
+    assert ("so it is biased" in capsys.readouterr().err) == warns

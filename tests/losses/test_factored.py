@@ -8,7 +8,7 @@ import torch
 import yaml
 
 from softq_torch import losses
-from softq_torch.config.files import CONF_DIR
+from softq_torch.config.keys import CONF_DIR
 from softq_torch.losses import Steps
 
 SIZES = 2, 3, 2

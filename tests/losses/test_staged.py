@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from softq_torch import losses
+from softq_torch.agent.acting import shown, walk, with_every_action
 from softq_torch.agent.building import FORM, build_agent
-from softq_torch.agent.stages import shown, walk, with_every_action
-from softq_torch.config.files import CONF_DIR
-from softq_torch.launch.actions import TARGETS_OF_THE_KL
+from softq_torch.config.keys import CONF_DIR
 from softq_torch.losses import Steps
+from softq_torch.plan.actions import TARGETS_OF_THE_KL
 from softq_torch.spaces.action_spaces import actions_of
 from softq_torch.spaces.observations import MASK, ObservationSpec
 from softq_torch.spaces.stages import Stages
@@ -27,7 +27,7 @@ TAU, STATES = 0.4, (7, 5)
 draw = partial(torch.rand, generator=torch.Generator().manual_seed(0))
 
 
-def staged_agent(refunds_kl=False):
+def staged_agent(state_value="soft"):
     torch.manual_seed(0)
     settings = {"head": "auto", "normalize_observations": True, "scale_values": True}
     agent = build_agent(
@@ -37,7 +37,7 @@ def staged_agent(refunds_kl=False):
             "network": {"_target_": "softq_torch.networks.MLP", "hidden_sizes": [8], **settings},
             "prior": {"_target_": "softq_torch.policies.FixedPrior", "probs": range(1, 23)},
             "support": None,
-            "refunds_kl": refunds_kl,
+            "state_value": state_value,
             **FORM,
         }
     ).requires_grad_(False)
@@ -74,7 +74,7 @@ def test_v_and_the_policy_are_those_of_the_listed_q(states):
 
 
 def test_where_the_kl_is_given_back_v_is_the_mean_of_q(states):
-    agent = staged_agent(refunds_kl=True)
+    agent = staged_agent(state_value="expected")
     q, logits = shown(agent, states)
     estimates = agent.estimate(states)
     own = (losses.soft_value(estimates.q, TAU, estimates.log_prior) + TAU * estimates.kl).sum(-1)
@@ -84,8 +84,8 @@ def test_where_the_kl_is_given_back_v_is_the_mean_of_q(states):
 def test_a_walk_with_gumbel_noise_draws_from_the_policy(states):
     agent, count = staged_agent(), 40_000
     same = {name: x[:1].expand(count, -1) for name, x in states.items()}
-    digits, _ = walk(agent, same, -(-draw(count, *agent.rows.shape).log()).log())
-    amounts, kinds = agent.rows.indices(digits).T
+    digits, _ = walk(agent, same, -(-draw(count, *agent.factors.shape).log()).log())
+    amounts, kinds = agent.factors.indices(digits).T
     shares = torch.bincount(3 * amounts + kinds, minlength=57) / count
     wanted = shown(agent, {name: x[:1] for name, x in states.items()})[1][0].exp()
     assert torch.allclose(shares, wanted, atol=0.01)
@@ -103,7 +103,7 @@ def test_a_target_is_the_joint_one_unless_it_is_refused(states, settings):
     q = shown(agent, states)[0].masked_fill(prior.isneginf(), 0)
     wanted = target(q.unflatten(0, STATES), joint, log_prior=prior.unflatten(0, STATES))
 
-    along, steps = agent.rows.along(states, joint._replace(actions=COMBINATIONS[numbers]))
+    along, steps = agent.factors.along(states, joint._replace(actions=COMBINATIONS[numbers]))
     rows, log_prior = (x.unflatten(0, STATES) for x in agent(along))
     is_the_same = torch.allclose(target(rows, steps, log_prior=log_prior), wanted, atol=1e-3)
     assert is_the_same == (name not in (*TARGETS_OF_THE_KL, "n_step", "lambda_return"))
@@ -113,7 +113,7 @@ def test_the_stages_kl_is_the_whole_policys_on_average(states):
     """The on-policy targets take it from one action's stages."""
     agent, prior = staged_agent(), joint_prior(states)
     q, logits = shown(agent, states)
-    own = agent.estimate(with_every_action(agent.rows, states)).kl.sum(-1).view(35, 57)
+    own = agent.estimate(with_every_action(agent.factors, states)).kl.sum(-1).view(35, 57)
     whole = losses.kl_to_prior(q.masked_fill(prior.isneginf(), 0), TAU, prior)
     assert torch.allclose((own * logits.exp()).sum(-1), whole, atol=1e-4)
 

@@ -105,7 +105,7 @@ def test_memories_masks_and_heads_compose_over_an_episode_also_in_onnx(
         assert not composed.probabilities(obs, mask)[~legal].any()
         flat = np.concatenate(mask) if mode == "and" else legal
         inputs = {"obs": np.array([obs]), "action_mask": flat[None], "state": state}
-        exported, q, _, state = session.run(None, inputs)
+        exported, q, _, state, *_ = session.run(None, inputs)
         action = composed.act(obs, mask=mask)
         assert (exported[0] == action).all()
         assert q[0][legal] == pytest.approx(wanted[legal], abs=1e-4)

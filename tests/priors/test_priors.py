@@ -97,7 +97,7 @@ def test_an_action_that_the_trailing_prior_makes_rare_keeps_a_plain_q(train):
     agent = train("prior=ema", "tau=5")[0]._agent
     for network in agent.network, agent.prior.network:
         network.mlp.output.weight.zero_()
-        network.mlp.output.bias.copy_(torch.tensor([0, -10 / agent.output_map.gains[0]]))
-    agent.output_map.steepness.fill_(2)
+        network.mlp.output.bias.copy_(torch.tensor([0, -10 / agent.scale.gains[0]]))
+    agent.scale.steepness.fill_(2)
     q, _ = agent({"obs": torch.zeros(1, 4)})
     assert q[0, 1].item() == pytest.approx(q[0, 0].item(), abs=0.3)

@@ -4,10 +4,11 @@ import pytest
 import torch
 
 from softq_torch.config.job import compose_job
-from softq_torch.networks.rows import Rows
-from softq_torch.policies.onnx_export import export_onnx
+from softq_torch.core.actions import ActionFactors
+from softq_torch.core.policy import Percept
+from softq_torch.exporting.onnx import export_onnx
 from softq_torch.policies.policy import restore_agent
-from softq_torch.priors.basic import ClonedPrior, Percept
+from softq_torch.priors.basic import ClonedPrior
 from softq_torch.spaces.actions import ActionSpec
 from tests.helpers import checkpoint
 
@@ -51,7 +52,7 @@ def test_the_limit_by_state_holds_with_no_temperature(train, costs):
 
 
 def test_the_threshold_counts_from_the_best_legal_action_and_leaves_the_fit_alone():
-    prior = ClonedPrior(lambda _: torch.nn.Identity(), 4, Rows(ActionSpec(np.arange(4))))
+    prior = ClonedPrior(lambda _: torch.nn.Identity(), 4, ActionFactors(ActionSpec(np.arange(4))))
     prior.threshold.fill_(0.2)
     logits = torch.tensor([[900.0, 6, 3, 1]]).log().requires_grad_()
     mask = {"action_mask": torch.tensor([[False, True, True, True]])}

@@ -14,7 +14,7 @@ from filelock import FileLock
 
 import softq_torch
 from softq_torch import UserError
-from softq_torch.config.files import CONF_DIR
+from softq_torch.config.keys import CONF_DIR
 from softq_torch.programs import cache, compiled, program
 from softq_torch.programs.cache import cached
 from softq_torch.programs.program import Mode, Program
@@ -27,7 +27,7 @@ EARLIER = ROOT / "tests/fixtures/format_1/run"
 
 
 def in_mode(monkeypatch, mode):
-    monkeypatch.setattr("softq_torch.launch.build.choose_mode", lambda *_: mode)
+    monkeypatch.setattr("softq_torch.launch.components.choose_mode", lambda *_: mode)
 
 
 @pytest.mark.parametrize(

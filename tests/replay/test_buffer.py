@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from softq_torch.envs.collector import Transition
+from softq_torch.envs.collect.collector import Transition
 from softq_torch.replay.buffer import SequenceBuffer
 from tests.helpers import built_learner, toy
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from softq_torch.envs.collector import Transition
+from softq_torch.envs.collect.collector import Transition
 from softq_torch.replay.buffer import SequenceBuffer
 from softq_torch.replay.sampler import Sampler
 

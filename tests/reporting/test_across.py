@@ -5,9 +5,9 @@ import pytest
 
 from softq_torch.errors import UserError
 from softq_torch.reporting.across import overview
-from softq_torch.reporting.aggregates import chance_to_improve, estimate, pooled_iqm, profile
 from softq_torch.reporting.grouping import compare
 from softq_torch.reporting.reading import read_runs
+from softq_torch.reporting.statistics import chance_to_improve, estimate, pooled_iqm, profile
 
 # Five envs of seven seeds, with ties.
 X = np.array(

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from benchmarks.figures import save_png
 from softq_torch.reporting import plots
 
 
@@ -38,7 +39,7 @@ def test_names_are_drawn_as_they_are(tmp_path):
     name = r"_a $\nonsense{$"  # Matplotlib hides the first part, and fails on the second
     figure, _ = drawn({name: [([1, 2], [1, 2])]}, title=name, x_label=name, y_label=name)
     plots.add_legend(figure)
-    plots.save_png(figure, tmp_path / "curves.png")
+    save_png(figure, tmp_path / "curves.png")
     assert [text.get_text() for text in figure.legends[0].get_texts()] == [name]
     with Image.open(tmp_path / "curves.png") as image:
         assert image.mode == "P"

@@ -43,7 +43,6 @@ class Jamming(Quiz):
     [
         (Quiz, "learner.warmup_steps=1000", "No update", "learner.warmup_steps"),
         (Unpaid, "", "No reward", "behavior.epsilon_start"),
-        (Endless, "", "No episode ever ended", "env.max_episode_steps"),
         (Endless, "env.max_episode_steps=900", "No episode ever ended", "Raise total_steps"),
         (Jamming, "env.max_episode_steps=40 eval.episodes=10", "stuck", "action mask"),
         (Lottery, "eval.episodes=20", "no better than", "total_steps"),

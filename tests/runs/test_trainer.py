@@ -27,7 +27,7 @@ def test_a_run_leaves_its_files(train):
     assert [entry["step"] // 100 for entry in result["evals"]] == [1, 2, 3]
     assert result["evals"][-1]["mean"] == result["final_eval"]["mean"]
     assert 0 < result["evals"][0]["train_seconds"] < result["train_seconds"]
-    assert checkpoint(folder)["format_version"] == 5
+    assert checkpoint(folder)["format_version"] == 6
     assert checkpoint(folder, "best.pt")["score"] == max(entry["mean"] for entry in result["evals"])
     assert {path.name for path in (folder / ".hydra").iterdir()} == {
         "config.yaml",
@@ -58,7 +58,7 @@ def test_evaluation_does_not_favour_short_episodes(train):
 def test_evaluation_of_an_endless_env_stops_at_the_cap_and_says_so(train, capsys):
     score = train(*toy("Counter", end="never"), "eval.max_episode_steps=10")[1]["final_eval"]
     assert score["mean"] == sum(range(11))
-    assert "eval.max_episode_steps=10" in capsys.readouterr().err
+    assert "with no end, stopped at eval.max_episode_steps" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -84,6 +84,18 @@ def test_videos_go_to_tensorboard_and_to_mp4_with_no_display(train, tmp_path, mo
     assert imageio_ffmpeg.count_frames_and_secs(tmp_path / "film.mp4")[0] > 5
     with pytest.raises(UserError, match="render"):
         train(*toy("Counter"), "eval.video=true")
+
+
+def test_a_video_that_cannot_be_drawn_costs_one_warning(train):
+    class Blind(toys.Counter):
+        metadata, render_mode = {"render_modes": ["rgb_array"]}, "rgb_array"
+
+        def render(self):
+            raise RuntimeError("no OpenGL")
+
+    _, result = train("eval.video=true", "eval.every_steps=100", env=Blind)
+    assert result["status"] == "finished"
+    assert sum("no OpenGL" in own for own in result["warnings"]) == 1
 
 
 def test_the_default_config_learns_cartpole(tmp_path):

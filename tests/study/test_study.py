@@ -12,8 +12,7 @@ from benchmarks.study.sweep import Sweep
 from benchmarks.study.tasks import corridor, random_task
 from softq_torch import losses
 from softq_torch.learners.online.linear import LinearFunction
-from softq_torch.learners.online.rules import rule_for
-from softq_torch.learners.online.streams import NStepStream, TraceStream
+from softq_torch.learners.online.streams import NStepStream, TraceStream, rule_for
 from tests.learners.online import rig
 
 

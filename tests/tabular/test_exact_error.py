@@ -5,9 +5,11 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from softq_torch.core.update import Objective
 from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.losses.targets import one_step
 from softq_torch.runs.dashboard import Dashboard
-from softq_torch.runs.exact_error import exact_error_monitors
+from softq_torch.runs.monitors import exact_error_monitors
 from softq_torch.tabular import FiniteMDP, MDPEnv, soft_value_iteration
 from tests.learners.online import rig
 
@@ -22,7 +24,7 @@ def agent_at(mdp, tau):
 
 
 def logged_errors(folder, recipe, gamma, agents):
-    (monitor,) = exact_error_monitors(recipe, agents[0], gamma)
+    (monitor,) = exact_error_monitors(recipe, agents[0], Objective(one_step, gamma))
     dashboard = Dashboard(folder, {"choices": {}, "seed": 0}, 0, None)
     for step, agent in enumerate(agents, start=1):
         monitor(agent, dashboard, step)
@@ -56,4 +58,4 @@ def test_clipped_rewards_have_their_own_optimum(tmp_path):
 )
 def test_an_env_that_is_not_its_table_has_no_monitor(recipe):
     agent = rig.make_agent(recipe.make().observation_space, rig.MLP, 0.1)
-    assert exact_error_monitors(recipe, agent, 0.9) == []
+    assert exact_error_monitors(recipe, agent, Objective(one_step, 0.9)) == []

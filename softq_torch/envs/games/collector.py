@@ -1,12 +1,13 @@
 """From the turns of a game's copies to a stream of steps for each agent."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from softq_torch.envs.collector import Actor, Collector, Transition
-from softq_torch.envs.copies.in_turn import Envs
-from softq_torch.envs.segments import Segments, Step
+from softq_torch.envs.collect.collector import Actor, Collector, Transition
+from softq_torch.envs.collect.segments import Segments, Step
+from softq_torch.envs.vector.sync import VectorEnv
 from softq_torch.spaces.observations import AGENT_NUMBER, STATUS, Observations, Status
 
 _LONGEST_SEGMENT = 64
@@ -18,29 +19,22 @@ class GameCollector(Collector):
     The steps wait in segments, as they take different numbers of turns. Only moves count as steps.
     """
 
-    def __init__(self, envs: Envs, seed: int) -> None:
+    STORED = "_segments _moves _ages"
+
+    def __init__(self, envs: VectorEnv, seed: int) -> None:
         super().__init__(envs, seed)
         self._segments = Segments(envs, _LONGEST_SEGMENT, without_status(self.observations))
         self._moves: dict[int, tuple[Any, float]] = {}  # each stream's, until it is shown again
         self._agents = len(envs.observations.agents)
-        self.length_bounds = self._segments.length_bounds
         self._ages: dict[int, int] = {}
 
     def step(self, actor: Actor) -> Transition:
         step = self._segments.next_row(lambda: self._take_turns(actor))
         self.steps += int(np.count_nonzero(step.valid))
-        self.length_bounds = self._segments.length_bounds
         return step
 
-    def state_dict(self) -> dict[str, Any]:
-        own = {"segments": self._segments.state_dict(), "moves": self._moves, "ages": self._ages}
-        return super().state_dict() | own
-
-    def load_state_dict(self, state: dict[str, Any]) -> np.ndarray:
-        cut = super().load_state_dict(state)
-        self._segments.load_state_dict(state["segments"])
-        self._moves, self._ages = dict(state["moves"]), dict(state["ages"])
-        self._give_up(cut)
+    def restore(self, state: Mapping[str, Any]) -> np.ndarray:
+        self._give_up(cut := super().restore(state))
         return np.zeros_like(cut)
 
     @property
@@ -65,7 +59,8 @@ class GameCollector(Collector):
                 flags = statuses[env] == Status.TERMINATED, statuses[env] == Status.TRUNCATED
                 seen = {name: x[env] for name, x in after.items()}
                 step = Step(seen, *move, float(turn.rewards[env]), *flags, valid=True)
-                self._segments.extend(nexts[env], step, self._ages[nexts[env]])
+                self._segments.extend(nexts[env], step)
+                self.lengths.include(np.array([self._ages[nexts[env]]]), np.array(flags[:1]))
                 if statuses[env]:
                     del self._ages[nexts[env]]
         self._give_up(turn.truncated if turn.cut is None else turn.truncated | turn.cut)

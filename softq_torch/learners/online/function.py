@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from softq_torch.agent.agent import Agent
+from softq_torch.core.value import Agent
 from softq_torch.errors import DivergedError
 from softq_torch.spaces.observations import Observations
+from softq_torch.support.stateful import Stateful
 
 # Each function has its own form of these. A checkpoint must be able to hold them.
 State = Any
@@ -48,7 +49,7 @@ class Estimate:
         return sum(map(mul, self._weights, self.q)) / self._total
 
 
-class QFunction:
+class QFunction(Stateful):
     """An agent's Q, and the way its weights take a step."""
 
     policy: Agent  # up to date after publish
@@ -85,10 +86,4 @@ class QFunction:
         raise NotImplementedError
 
     def metrics(self) -> dict[str, float]:
-        raise NotImplementedError
-
-    def state_dict(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
         raise NotImplementedError

@@ -2,6 +2,7 @@
 
 import statistics
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -9,17 +10,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from softq_torch.core.update import rescale
 from softq_torch.errors import UserError
-from softq_torch.learners.base import Learner, Parts
+from softq_torch.learners.base import Components, Learner
+from softq_torch.learners.metrics import step_metrics
 from softq_torch.learners.online.function import QFunction, State
 from softq_torch.learners.online.linear import LinearFunction
-from softq_torch.learners.online.metrics import step_metrics
 from softq_torch.learners.online.neural import NeuralFunction
-from softq_torch.learners.online.rules import rule_for
-from softq_torch.learners.online.streams import NStepStream, Report, Stream, TraceStream
-from softq_torch.learners.scales.scales import LATEST_STEPS, Scales
-from softq_torch.networks.lookup import Lookup
-from softq_torch.programs.program import Mode
+from softq_torch.learners.online.streams import NStepStream, Report, TraceStream, rule_for
+from softq_torch.learners.scales import LATEST_STEPS, Scales
+from softq_torch.networks.linear import Lookup
+from softq_torch.programs.program import DEMANDED
 from softq_torch.replay.buffer import SequenceBuffer
 from softq_torch.spaces.observations import Observations
 from softq_torch.support.capacity import require_memory
@@ -31,14 +32,17 @@ _PAUSE_EVERY_STEPS = 100
 _REPORTED_STEPS = _STATES_FOR_SCALES = 64
 # The steps between two refits of the scales grow with the run, from the first to the second.
 _SHORTEST_GAP, _LONGEST_GAP = 32, 1024
+_REMEMBERED_STEPS = 200_000  # for which a large reward counts, as in the default replay
 
 
 class OnlineLearner(Learner):
     """The envs act together. Their steps are then learned from in turn, each with its own trace."""
 
+    STORED = "parts.behavior _scales _latest _refitted_at function"
+
     def __init__(
         self,
-        parts: Parts,
+        parts: Components,
         lr: Positive,
         visit_decay: Fraction,
         true_online: bool,
@@ -48,11 +52,11 @@ class OnlineLearner(Learner):
     ) -> None:
         _require_online(parts, true_online)
         assert parts.collector is not None
-        self._parts, self._collector = parts, parts.collector
+        self.parts, self._collector = parts, parts.collector
         agent, num_envs = parts.agent, parts.collector.envs.count
-        rule = replace(
-            rule_for(parts.target, true_online, printed_rule), refunds_kl=parts.refunds_kl
-        )
+        objective = parts.objective
+        rule = rule_for(objective.target, true_online, printed_rule)
+        rule = replace(rule, state_value=objective.state_value)
         self.function: QFunction
         if isinstance(agent.network, Lookup):
             self.function = LinearFunction(agent, lr, visit_decay, true_online)
@@ -62,13 +66,13 @@ class OnlineLearner(Learner):
             what = f"A trace for each of {num_envs} envs"
             require_memory(size, what, "Lower env.num_envs.", agent.device)
         self.policy = self.function.policy
-        self._streams: list[Stream] = [
-            TraceStream(self.function, rule, parts.gamma, true_online, printed_rule)
+        self._streams: list[TraceStream | NStepStream] = [
+            TraceStream(self.function, rule, objective.gamma, true_online, printed_rule)
             if rule.n is None
-            else NStepStream(self.function, rule, parts.gamma)
+            else NStepStream(self.function, rule, objective.gamma)
             for _ in range(num_envs)
         ]
-        self._scales = Scales(parts, centres_rewards=False)
+        self._scales = Scales(parts)
         # Only the scales read these few steps.
         rows = LATEST_STEPS // num_envs + agent.observations.frames + 1
         self._latest = SequenceBuffer.for_spaces(
@@ -86,7 +90,7 @@ class OnlineLearner(Learner):
         pause = (self.steps // _PAUSE_EVERY_STEPS + 1) * _PAUSE_EVERY_STEPS
         self._step()
         shared = self._collector.envs.recipe.only is not None  # with evaluation, between episodes
-        while self.steps < min(pause, self._parts.total_steps):
+        while self.steps < min(pause, self.parts.total_steps):
             if shared and self._collector.is_between_episodes:
                 break
             self._step()
@@ -98,26 +102,15 @@ class OnlineLearner(Learner):
         return step_metrics(self._reports, self.policy.tau.item()) | self.function.metrics()
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "collector": self._collector.state_dict(),
-            "behavior": self._parts.behavior.state_dict(),
-            "scales": self._scales.state_dict(),
-            "latest": self._latest.state_dict(),
-            "refitted_at": self._refitted_at,
-            "errors": list(self._errors),
-            "function": self.function.state_dict(),
-            "streams": [stream.state_dict() for stream in self._streams],
-        }
+        streams = [stream.state_dict() for stream in self._streams]
+        own = {"collector": self._collector.state_dict(), "errors": list(self._errors)}
+        return super().state_dict() | own | {"streams": streams}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        cut = self._collector.load_state_dict(state["collector"])
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        cut = self._collector.restore(state["collector"])
         self.steps = self.updates = self._collector.steps
-        self._parts.behavior.load_state_dict(state["behavior"])
-        self._scales.load_state_dict(state["scales"])
-        self._latest.load_state_dict(state["latest"])
-        self._refitted_at = state["refitted_at"]
+        super().load_state_dict(state)
         self._errors.extend(state["errors"])
-        self.function.load_state_dict(state["function"])
         self._rescale()
         self._states = None
         for stream, stored, lost in zip(self._streams, state["streams"], cut, strict=True):
@@ -147,17 +140,17 @@ class OnlineLearner(Learner):
         self._latest.add(step)
         new_rows = self._latest.head - self._refitted_at
         if new_rows * len(states) >= min(max(self.steps // 16, _SHORTEST_GAP), _LONGEST_GAP):
-            self._refit(new_rows)
+            self._refit()
 
     @torch.no_grad()
-    def _refit(self, new_rows: int) -> None:
-        agent, progress = self._parts.agent, min(self.steps / self._parts.total_steps, 1)
+    def _refit(self) -> None:
+        agent, progress = self.parts.agent, self.progress
         self.function.publish()
-        self._scales.observe(self._latest, new_rows, progress)
+        self._scales.observe(self._latest, 1 - progress, self.steps // _REMEMBERED_STEPS)
         some = upload(self._latest.sample_observations(_STATES_FOR_SCALES, 0), agent.device)
-        if self.steps >= min(LATEST_STEPS, self._parts.total_steps // 10):  # until then they jump
-            q, log_prior = agent(some)
-            self._scales.values.follow(q, log_prior, statistics.median(self._errors), progress)
+        if self.steps >= min(LATEST_STEPS, self.parts.total_steps // 10):  # until then they jump
+            (q, log_prior), error = agent(some), statistics.median(self._errors)
+            rescale(agent, self.parts.temperature, q, log_prior, error, progress, 1 - progress)
         self._refitted_at = self._latest.head
         self._rescale()
 
@@ -165,14 +158,14 @@ class OnlineLearner(Learner):
         if observations is not self._encoded:  # asynchronous copies are ahead of the learner
             self.function.encode(observations)
         logits = self.function.logits(observations)
-        return self._parts.behavior.select(logits, final, self.steps / self._parts.total_steps)
+        return self.parts.behavior.select(logits, final, self.progress)
 
     def _rescale(self) -> None:
-        self.function.rescale(self._scales.values.sizes.value)
+        self.function.rescale(self.parts.agent.scale.sizes.value)
 
 
-def _require_online(parts: Parts, true_online: bool) -> None:
-    compiled = parts.mode in (Mode.COMPILED, Mode.CHECKED_AND_COMPILED)
+def _require_online(parts: Components, true_online: bool) -> None:
+    compiled = parts.mode in DEMANDED
     if compiled or parts.bfloat16:
         raise UserError(
             f"{'compile=true' if compiled else 'precision=bf16'} speeds up batches, "

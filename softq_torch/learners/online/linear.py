@@ -21,13 +21,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from softq_torch.agent.agent import Agent
+from softq_torch.core.policy import UniformPrior
+from softq_torch.core.value import Agent
 from softq_torch.errors import DivergedError, UserError
 from softq_torch.learners.online.function import Estimate, QFunction
 from softq_torch.losses.soft import normalize_log_prior
-from softq_torch.networks.lookup import Lookup
-from softq_torch.networks.table import Table
-from softq_torch.priors.basic import FixedPrior, UniformPrior
+from softq_torch.networks.linear import Lookup, Table
+from softq_torch.priors.basic import FixedPrior
 from softq_torch.spaces.observations import MASK, Observations
 from softq_torch.support.transfer import upload
 
@@ -43,6 +43,8 @@ class LinearFunction(QFunction):
 
     A trace holds α·∇Q, so that each visit keeps the step size that it had.
     """
+
+    STORED = "weights _visits"
 
     def __init__(self, agent: Agent, lr: float, visit_decay: float, dutch: bool) -> None:
         assert isinstance(agent.network, Lookup)
@@ -141,13 +143,6 @@ class LinearFunction(QFunction):
     def metrics(self) -> dict[str, float]:
         return {"loss/learning_rate": self._step_size}
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"weights": self.weights, "visits": self._visits}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, array in self.state_dict().items():
-            array[:] = np.asarray(state[name])
-
     def _prior_at(self, observations: Observations) -> np.ndarray:
         """Return probabilities, ``[A]`` or ``[N, A]``."""
         if self._constant_prior is not None:
@@ -173,7 +168,7 @@ def _constant_prior(agent: Agent) -> np.ndarray | None:
 
 
 def _require_linear(agent: Agent) -> None:
-    settings = vars(agent.settings)
+    settings = agent.blueprint["network"]
     needed = {"head": "plain", "scale_values": False, "normalize_observations": False}
     for key, value in needed.items():
         if settings[key] != value:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from softq_torch.agent.acting import host_logits
-from softq_torch.agent.agent import Agent
+from softq_torch.core.optimizer import flatten_in_place
+from softq_torch.core.value import Agent
 from softq_torch.learners.online.function import Estimate, QFunction
 from softq_torch.losses.soft import normalize_log_prior
-from softq_torch.networks.optimizer import flatten_in_place
 from softq_torch.spaces.observations import Observations
 from softq_torch.support.transfer import upload
 
@@ -24,6 +24,8 @@ NeuralState = Mapping[str, Any]
 
 
 class NeuralFunction(QFunction):
+    STORED = "weights _count"
+
     def __init__(self, agent: Agent, lr: float, kappa: float, average_rate: float) -> None:
         self._agent, self._lr, self._kappa, self._average_rate = agent, lr, kappa, average_rate
         self.policy = agent.twin()
@@ -83,10 +85,3 @@ class NeuralFunction(QFunction):
     def metrics(self) -> dict[str, float]:
         norm = 2 * abs(self._error) * self._gradient.norm().item() / self._scale**2
         return {"loss/learning_rate": self._step_size, "loss/gradient_norm": norm}
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"weights": self.weights, "count": self._count}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.weights.copy_(state["weights"])
-        self._count = state["count"]

@@ -5,11 +5,13 @@ import torch
 from gymnasium import spaces
 
 from softq_torch.agent.building import FORM, build_agent
-from softq_torch.envs.collector import Collector
-from softq_torch.envs.copies.in_turn import Envs
+from softq_torch.core.policy import Temperature
+from softq_torch.core.update import Objective
+from softq_torch.envs.collect.collector import Collector
 from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.envs.vector.sync import VectorEnv
 from softq_torch.learners import OnlineLearner
-from softq_torch.learners.base import Parts
+from softq_torch.learners.base import Components
 from softq_torch.policies import Uniform
 from softq_torch.spaces.action_spaces import actions_of
 from softq_torch.spaces.observations import ObservationSpec
@@ -57,8 +59,10 @@ def make_agent(space, network, tau, prior=PRIOR):
 def make_learner(factory, target, gamma, tau, behavior=Uniform, num_envs=1, network=TABLE, **keys):
     agent = make_agent(factory().observation_space, network, tau)
     recipe = EnvRecipe("test", num_envs=num_envs, factory=factory)
-    collector = Collector(Envs(recipe, agent.observations, agent.actions), seed=0)
-    parts = Parts(agent, collector, behavior(seed=0), target, None, gamma, 10**9, seed=0)
+    collector = Collector(VectorEnv(recipe, agent.observations, agent.actions), seed=0)
+    parts = Components(
+        agent, collector, behavior(seed=0), Objective(target, gamma), Temperature(), 10**9, seed=0
+    )
     defaults = {"lr": 1.0, "visit_decay": 0.0, "kappa": 2.0, "average_rate": 1.0}
     return OnlineLearner(parts, **defaults | {"true_online": False, "printed_rule": False} | keys)
 

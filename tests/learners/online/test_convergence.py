@@ -58,15 +58,15 @@ def test_the_printed_rule_misses_even_under_the_boltzmann_policy():
 
 
 @pytest.mark.parametrize(
-    "overrides",
+    ("overrides", "bound"),
     [
-        "learner=replay total_steps=8000 learner.warmup_steps=500 learner.lr=0.01",
-        "learner=online total_steps=4000 learner.kappa=0.2 learner.average_rate=0.002",
+        ("learner=replay total_steps=16000 learner.warmup_steps=500 learner.lr=0.01", CLOSE),
+        ("learner=online total_steps=6000 learner.kappa=1 learner.average_rate=0.001", 2 * CLOSE),
     ],
 )
-def test_a_neural_network_comes_close(overrides, tmp_path):
+def test_a_neural_network_comes_close(overrides, bound, tmp_path):
     common = f"behavior=uniform prior=fixed prior.probs=[5,3,2] gamma={GAMMA} tau={TAU}"
     small = f"network.hidden_sizes=[16] eval.episodes=1 hydra.run.dir={tmp_path}"
     policy, _ = softq_torch.fit(partial(MDPEnv, MDP), f"{overrides} {common} {small}".split())
     q = np.array([policy.q_values(state) for state in range(3)])
-    assert np.abs(q - OPTIMUM).max() < 2 * CLOSE
+    assert np.abs(q - OPTIMUM).max() < bound

@@ -9,9 +9,9 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import softq_torch
+from softq_torch.core.policy import Prior
 from softq_torch.learners.online.linear import LinearFunction
-from softq_torch.learners.online.rules import rule_for
-from softq_torch.priors.basic import Prior
+from softq_torch.learners.online.streams import rule_for
 from softq_torch.runs.checkpoints import read_checkpoint
 from softq_torch.tabular import FiniteMDP, soft_value_iteration
 from tests.learners.online import rig

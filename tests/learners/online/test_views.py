@@ -14,8 +14,7 @@ from numpy.testing import assert_allclose
 from softq_torch import losses
 from softq_torch.learners.online.linear import LinearFunction
 from softq_torch.learners.online.neural import NeuralFunction
-from softq_torch.learners.online.rules import rule_for
-from softq_torch.learners.online.streams import NStepStream, TraceStream
+from softq_torch.learners.online.streams import NStepStream, TraceStream, rule_for
 from softq_torch.tabular import MDPEnv
 from tests.learners.online import rig
 

@@ -1,0 +1,1 @@
+"""Whether the 95% intervals hold the truth."""

@@ -1,0 +1,1 @@
+"""What exists only for the formats and the keys of earlier releases."""

@@ -1,0 +1,1 @@
+"""The algorithm. Start at update.py, which follows one update from top to bottom."""

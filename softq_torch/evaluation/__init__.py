@@ -1,0 +1,1 @@
+"""Playing a policy, scoring it, and saying why it may not have learned."""

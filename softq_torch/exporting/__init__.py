@@ -1,0 +1,1 @@
+"""A policy in a form that runs without this package."""

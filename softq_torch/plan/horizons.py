@@ -1,0 +1,70 @@
+"""Whether a run can find its own discount."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from softq_torch.agent.settings import split
+from softq_torch.config.schema import Config
+from softq_torch.envs.facts import EnvFacts
+from softq_torch.envs.recipe import EnvRecipe
+from softq_torch.plan.lines import Line
+from softq_torch.support.components import locate
+
+_FEWEST_STEPS = 20_000
+_KEY = "gamma, auto_gamma"
+
+
+def first_gamma(config: Config, earlier: Mapping[str, Mapping[str, Any]]) -> float:
+    """A run that starts from another's weights also starts in the horizon that it had found."""
+    if config.gamma != "auto":
+        return config.gamma
+    inherited = earlier.get("init_from", {}).get("blueprint", {}).get("gamma")
+    return (
+        config.auto_gamma.short if inherited == config.auto_gamma.short else config.auto_gamma.long
+    )
+
+
+def with_a_horizon(
+    config: Config,
+    recipe: EnvRecipe | None,
+    env: EnvFacts | None,
+    earlier: Mapping[str, Mapping[str, Any]],
+) -> tuple[Config, Line]:
+    """``gamma`` stays auto only where the run races two."""
+    if config.gamma != "auto":
+        return config, Line("Horizon", f"gamma is {config.gamma:g}", "declared", "gamma")
+    if reason := _against_a_race(config, recipe, env, earlier):
+        gamma = first_gamma(config, earlier)
+        line = Line("Horizon", f"gamma is {gamma:g}, as {reason}", "guessed", _KEY)
+        return config.model_copy(update={"gamma": gamma}), line
+    value = (
+        f"gamma {config.auto_gamma.long:g} races {config.auto_gamma.short:g} on the same episodes"
+    )
+    return config, Line("Horizon", value, "guessed", _KEY)
+
+
+def _against_a_race(
+    config: Config,
+    recipe: EnvRecipe | None,
+    env: EnvFacts | None,
+    earlier: Mapping[str, Mapping[str, Any]],
+) -> str | None:
+    if not (env and recipe and config.eval.episodes and recipe.only is None):
+        return "no env of its own evaluates the policy"
+    of_the_prior = earlier.get("prior.path", {}).get("weights", ())
+    remembers = split(config.network)[0].memory or any("memory." in name for name in of_the_prior)
+    obstacles = {
+        "tau is given": config.tau != "auto",
+        "the limits are priced under one": config.limits,
+        "the run is short": config.total_steps < _FEWEST_STEPS,
+        "only learner=replay races": config.learner["_target_"]
+        != "softq_torch.learners.ReplayLearner",
+        "a game's score depends on the opponent": env.game,
+        "pictures are too dear to learn twice": env.specs[0].has_image,
+        "the error against Q* needs one": env.lists_dynamics,
+        "a memory follows one policy": remembers,
+        "the explorer follows one policy": getattr(
+            locate(config.behavior["_target_"], "behavior"), "needs_replay", False
+        ),
+    }
+    return next(filter(obstacles.get, obstacles), None)

@@ -1,0 +1,1 @@
+"""Looking ahead on copies of an env, from a trained policy."""

@@ -1,0 +1,94 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+import softq_torch
+from tests.helpers import checkpoint, same_weights, stop_at, toy
+
+LONG = "total_steps=3000", "env.num_envs=8", "learner.update_every_steps=16"
+LONG += "eval.every_steps=0", "log.every_steps=100", "learner.batch_size=16"
+
+
+class Investment(gym.Env):
+    """The first of 30 steps pays 4 for cashing in. Investing there pays 10 at the last."""
+
+    observation_space, action_space = spaces.Box(0, 1, (3,)), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time, self.has_invested = 0, False
+        return self.look(), {}
+
+    def look(self):
+        return np.float32([self.time / 30, self.time == 0, self.has_invested])
+
+    def step(self, action):
+        reward = 4.0 * (self.time == 0 and not action)
+        self.has_invested |= self.time == 0 and action == 1
+        self.time += 1
+        return (
+            self.look(),
+            reward + 10 * (self.time == 30) * self.has_invested,
+            self.time == 30,
+            False,
+            {},
+        )
+
+
+@pytest.fixture(autouse=True)
+def _short_runs_race(monkeypatch):
+    monkeypatch.setattr("softq_torch.plan.horizons._FEWEST_STEPS", 1000)
+
+
+def judged(monkeypatch, *leads):
+    monkeypatch.setattr("softq_torch.launch.racing._lead", lambda *given: leads[given[-1]])
+
+
+def test_a_run_that_starts_too_short_sighted_finds_the_horizon_that_earns_more(train):
+    settings = (
+        *LONG,
+        "auto_gamma.short=0.9",
+        "total_steps=16000",
+        "learner.lr=0.003",
+        "behavior=uniform",
+        "target=peng",
+        "learner.sequence_length=16",
+    )
+    _, first = train(*LONG, "gamma=0.9", env=Investment)
+    assert first["final_eval"]["mean"] == 4
+    policy, result = train(*settings, f"init_from={first['run_dir']}", env=Investment)
+    assert (result["gamma"], result["final_eval"]["mean"]) == (0.995, 10)
+    assert policy.q_values([0, 1, 0])[1] == pytest.approx(10 * 0.995**29, rel=0.15)
+
+
+def test_a_short_horizon_that_never_leads_changes_no_weight(train, monkeypatch):
+    judged(monkeypatch, -3, 1, -3, -3)
+    raced, given = (train(*LONG, f"gamma={own}", env=Investment)[1] for own in ("auto", 0.995))
+    assert same_weights(raced["run_dir"], given["run_dir"])
+    assert raced["gamma"] == given["gamma"] == 0.995
+
+
+@pytest.mark.parametrize("stop", [700, 1500, 2600])
+def test_a_race_resumes_exactly_whoever_leads(train, monkeypatch, stop):
+    judged(monkeypatch, 0.5, 3, -1, 0.5)
+    _, whole = train(*LONG, env=Investment)
+    _, part = train(*LONG, env=Investment, callback=stop_at(stop))
+    _, resumed = softq_torch.fit(Investment, {"resume": part["run_dir"]})
+    assert resumed["gamma"] == whole["gamma"] == 0.95
+    assert same_weights(whole["run_dir"], part["run_dir"])
+
+
+@pytest.mark.parametrize(
+    ("overrides", "gamma"),
+    [
+        (["tau=0.1"], 0.995),
+        (["eval.episodes=0"], 0.995),
+        (["network.memory=true"], 0.995),
+        (["gamma=0.9"], 0.9),
+        ([*toy("Spaces", actions="box"), "tau=0.1"], 0.99),
+    ],
+)
+def test_where_no_race_is_run_the_stored_gamma_is_a_number(train, overrides, gamma):
+    _, result = train("total_steps=1000", *overrides)
+    assert result["gamma"] == checkpoint(result["run_dir"])["config"]["gamma"] == gamma
