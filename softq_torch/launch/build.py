@@ -26,6 +26,8 @@ from softq_torch.learners.base import Components, Learner
 from softq_torch.plan.making import Plan
 from softq_torch.policies import estimating
 from softq_torch.policies.policy import Policy
+from softq_torch.priors.basic import CheckpointPrior
+from softq_torch.priors.rule import RulePrior
 from softq_torch.programs.program import Mode
 from softq_torch.runs.checkpoints import Checkpoints
 from softq_torch.runs.dashboard import Monitor
@@ -131,9 +133,18 @@ def _scoring(
         episodes = None if chosen.episodes == "auto" else max(chosen.episodes, 2)
         against = Baseline(side, episodes, chosen.margin)
     settings = config.seed, chosen.every_steps, chosen.stop_at_return
-    scoring = ScoringByPlaying(checkpoints, evaluator, *settings, against)
+    scoring = ScoringByPlaying(
+        checkpoints, evaluator, *settings, against, _chooses_tau(plan, parts)
+    )
     scoring.try_the_baseline()
     return scoring
+
+
+def _chooses_tau(plan: Plan, parts: Components) -> bool:
+    """Limits are priced under one τ, and a game's score depends on the opponent."""
+    starts_from_a_policy = isinstance(parts.agent.prior, RulePrior | CheckpointPrior)
+    is_free = plan.config.tau == "auto" and not (plan.config.limits or (plan.env and plan.env.game))
+    return starts_from_a_policy and is_free and parts.collector is not None
 
 
 def _scoring_on_a_log(

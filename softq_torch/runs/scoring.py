@@ -11,6 +11,7 @@ from softq_torch.envs.stop import StopRequest
 from softq_torch.evaluation.comparison import Side, compare_by_playing
 from softq_torch.evaluation.costs import cost_scalars, excess
 from softq_torch.evaluation.evaluator import Evaluator
+from softq_torch.evaluation.final_tau import choose_final_tau
 from softq_torch.evaluation.off_policy import OffPolicyEvaluator
 from softq_torch.evaluation.scores import Score
 from softq_torch.evaluation.verdicts import Comparison
@@ -126,8 +127,10 @@ class ScoringByPlaying(Scoring):
         every_steps: int,
         goal: float | None,
         baseline: Baseline | None,
+        chooses_tau: bool = False,
     ) -> None:
         super().__init__(checkpoints)
+        self._chooses_tau = chooses_tau
         self.evaluator, self._seed, self._every_steps = evaluator, seed, every_steps
         self._goal, self._baseline = goal, baseline
         self._choosing_seed = derive_seed(seed, "choosing")
@@ -146,9 +149,13 @@ class ScoringByPlaying(Scoring):
         return is_last or budget.steps > 0
 
     def score(self, policy: Agent, steps: int, is_last: bool, stop: StopRequest) -> Scored | None:
-        found = self._scored(policy, steps, is_last, stop)
-        if found is None and self.evaluator.budget:
-            self.evaluator.budget.load_state_dict(self._budget_before)
+        tau = policy.tau.clone()
+        if is_last and self._chooses_tau:
+            choose_final_tau(policy, self.evaluator, self._seed, steps, stop)
+        if (found := self._scored(policy, steps, is_last, stop)) is None:
+            policy.tau.copy_(tau)
+            if self.evaluator.budget:
+                self.evaluator.budget.load_state_dict(self._budget_before)
         return found
 
     def conclusions(
