@@ -5,7 +5,7 @@ defaults:
 auto_gamma:
   long: 0.99
 target:
-  lam: 0.9
+  lam: 0.95
 auto_tau:  # each dimension's advantages are learned from the steps where it strays
   target_kl: 0.4
   max: 2.0
@@ -17,8 +17,3 @@ behavior:
 network:
   hidden_sizes: [128, 128]
   gate_inputs: false
-learner:
-  lr: 0.003
-  recency: 1.0
-  sequence_length: 8
-  batch_size: 32

@@ -1,12 +1,6 @@
 # @package _global_
-# The control preset, for actions of three dimensions or more. A run takes it by itself for those.
+# The control preset with Peng's target, whose traces are longer and biased.
 defaults:
   - control
   - _self_
-  - override /target: peng  # π/μ is a product over all stages, and would cut Retrace's traces
-target:
-  lam: 0.95
-learner:
-  lr: 0.0012
-  sequence_length: 16
-  batch_size: 16
+  - override /target: peng

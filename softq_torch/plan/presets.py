@@ -18,7 +18,6 @@ from softq_torch.spaces.actions import ActionSpec
 
 _REASONS = {
     "control": "the actions have several dimensions or stages",
-    "many_dimensions": "the actions have three dimensions or more",
     "self_play": "rivals hide something",
     "board_game": "rivals hide nothing",
     "things": "the observation has entities in no order",
@@ -39,11 +38,7 @@ def with_automatic_preset(
     actions = choose_actions(config, found.specs, earlier)
     wanted = [_preset_for(config, found, actions)]
     if not against_hindsight(config, found):
-        # Peng's target would value the way to one goal by the steps that were taken to another.
-        wanted = [
-            {"many_dimensions": "control", "sparse": None}.get(wanted[0] or "", wanted[0]),
-            "goals",
-        ]
+        wanted = [None if wanted[0] == "sparse" else wanted[0], "goals"]
     if not (names := [name for name in wanted if name and name not in named]):
         return config, ""
     # Listed actions keep the paper's rule. So does a log, which may lack the μ that those need.
@@ -88,7 +83,7 @@ def _preset_for(config: Config, found: EnvFacts, actions: ActionSpec) -> str | N
     observations = read_as(found.specs[0], split(config.network)[0].read_as, False)
     is_continuous = actions.table.dtype.kind == "f" and len(actions.sizes) > 1
     if is_continuous or actions.index_shape:
-        return "many_dimensions" if actions.dimensions > 2 else "control"
+        return "control"
     has_board = any(leaf.is_board for leaf in observations.leaves)
     return "sparse" if has_board and not found.game else None
 

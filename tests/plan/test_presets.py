@@ -18,7 +18,8 @@ MOMENT = "total_steps=6", "eval.episodes=0"
         ([LANDER, "env.action_bins=5"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "target=retrace"], "control", "retrace", "persistent"),
         (toy("Spaces", observations="grey", actions="box"), "control", "retrace", "persistent"),
-        ([DIALS, FACTORED], "many_dimensions", "peng", "persistent"),
+        ([DIALS, FACTORED], "control", "retrace", "persistent"),
+        ([LANDER, "experiment=many_dimensions"], "many_dimensions", "peng", "persistent"),
         ([LANDER, FACTORED, "target=soft_q_lambda"], "control", "soft_q_lambda", "persistent"),
         ([LANDER, "experiment=null"], "none", "soft_q_lambda", "persistent"),
         ([LANDER, "learner=online"], None, "soft_q_lambda", "persistent"),
@@ -43,7 +44,7 @@ def test_a_preset_is_taken_where_it_suits_and_announced(
     assert config["target"]["_target_"].endswith(target.replace("peng", "lambda_return"))
     assert config["behavior"]["_target_"].lower().endswith(behavior)
     announced = re.search(r"Preset: +(\w+), as .*\[experiment=none", capsys.readouterr().out)
-    taken = None if preset in (None, "none") else preset.partition("+")[0]
+    taken = None if preset in (None, "none", "many_dimensions") else preset.partition("+")[0]
     assert (announced and announced[1]) == taken
 
 
@@ -59,7 +60,7 @@ def test_presets_add_up_and_the_later_one_wins(train):
     config = checkpoint(train(*MOMENT, "experiment=[control,sparse,memory]")[1]["run_dir"])[
         "config"
     ]
-    assert config["learner"]["lr"] == 0.003
+    assert config["auto_tau"]["max"] == 2
     assert config["behavior"]["_target_"].endswith("Directed")
     assert (config["network"]["memory"], config["target"]["lam"]) == (True, 0.6)
 
