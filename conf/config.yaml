@@ -16,6 +16,7 @@ tau: auto  # The temperature in the env's reward units. 0 is hard Q-learning; au
 auto_gamma:
   long: 0.995  # The discount that acts first.
   short: 0.95  # The one that takes over if its policy earns more, undiscounted.
+  short_lam: 0.6  # The short horizon's highest λ, unless you set the target or its λ. null is the long one's.
 
 auto_tau:
   target_kl: 0.7  # The KL to the prior that tau=auto aims for, as a share of the greedy policy's.

@@ -111,6 +111,7 @@ class AutoTau(Section):
 class AutoGamma(Section):
     long: Fraction = 0.995
     short: Fraction = 0.95
+    short_lam: Fraction | None = 0.6
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

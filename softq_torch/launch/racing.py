@@ -8,7 +8,7 @@ from softq_torch.core.policy import SoftQ
 from softq_torch.evaluation.evaluator import Evaluator
 from softq_torch.evaluation.paired import PairedEpisodes
 from softq_torch.learners.base import Components
-from softq_torch.learners.horizons import HorizonRace
+from softq_torch.learners.horizons import SHORT, HorizonRace
 from softq_torch.learners.replay import ReplayLearner
 from softq_torch.plan.making import Plan
 from softq_torch.support.components import construct
@@ -27,6 +27,10 @@ def build_race(plan: Plan, parts: Components, evaluator: Evaluator) -> HorizonRa
             objective = replace(parts.objective, gamma=gamma)
             own = replace(parts, agent=agent, temperature=temperature, objective=objective)
         lanes.append(own)
+    if (most := config.auto_gamma.short_lam) is not None and "lam" in config.target:
+        objective = lanes[SHORT].objective
+        target = partial(objective.target, lam=min(config.target["lam"], most))
+        lanes[SHORT] = replace(lanes[SHORT], objective=replace(objective, target=target))
     learners = [construct(config.learner, ReplayLearner, "learner", parts=own) for own in lanes]
     judge = partial(_lead, evaluator, config.seed, config.total_steps)
     return HorizonRace(learners, judge, gammas.index(parts.objective.gamma))

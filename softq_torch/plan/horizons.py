@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from softq_torch.agent.settings import split
+from softq_torch.config.job import Job
+from softq_torch.config.keys import is_within
 from softq_torch.config.schema import Config
 from softq_torch.envs.facts import EnvFacts
 from softq_torch.envs.recipe import EnvRecipe
@@ -29,14 +31,20 @@ def with_a_horizon(
     recipe: EnvRecipe | None,
     env: EnvFacts | None,
     earlier: Mapping[str, Mapping[str, Any]],
+    job: Job,
 ) -> tuple[Config, Line]:
     """``gamma`` stays auto only where the run races two."""
+    keys = {*job.keys, *job.filed_keys}
     if config.gamma != "auto":
-        return config, Line("Horizon", f"gamma is {config.gamma:g}", "declared", "gamma")
+        source: Any = "guessed" if job.values["gamma"] == "auto" else "declared"
+        return config, Line("Horizon", f"gamma is {config.gamma:g}", source, "gamma")
     if reason := _against_a_race(config, recipe, env, earlier):
         gamma = first_gamma(config, earlier)
         line = Line("Horizon", f"gamma is {gamma:g}, as {reason}", "guessed", _KEY)
         return config.model_copy(update={"gamma": gamma}), line
+    if "auto_gamma.short_lam" not in keys and any(is_within(key, "target") for key in keys):
+        lanes = config.auto_gamma.model_copy(update={"short_lam": None})
+        config = config.model_copy(update={"auto_gamma": lanes})
     value = (
         f"gamma {config.auto_gamma.long:g} races {config.auto_gamma.short:g} on the same episodes"
     )

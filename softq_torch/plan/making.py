@@ -129,7 +129,7 @@ def make_plan(
         time_limit = "bootstraps"
     horizon: list[Line] = []
     if not checkpoint:
-        config, *horizon = with_a_horizon(config, recipe, env, earlier)
+        config, *horizon = with_a_horizon(config, recipe, env, earlier, job)
     lines = checkpoint and [Line(**line) for line in checkpoint["training"]["plan"]]
     lines = lines or [*lines_of(config, spaces, env, episodes, preset, time_limit), *horizon]
     names = (env and env.observation_names) or (episodes.input_names if episodes else ())

@@ -92,3 +92,15 @@ def test_a_race_resumes_exactly_whoever_leads(train, monkeypatch, stop):
 def test_where_no_race_is_run_the_stored_gamma_is_a_number(train, overrides, gamma):
     _, result = train("total_steps=1000", *overrides)
     assert result["gamma"] == checkpoint(result["run_dir"])["config"]["gamma"] == gamma
+
+
+@pytest.mark.parametrize(("overrides", "lam"), [([], 0.6), (["target.lam=0.9"], 0.9)])
+def test_the_short_horizon_has_a_short_trace_unless_lambda_is_given(
+    train, monkeypatch, overrides, lam
+):
+    judged(monkeypatch, 3, -3, -3, -3)
+    seen = []
+    settings = *LONG, "total_steps=1500", "prior=fixed", "prior.probs=[1,0]", *overrides
+    train(*settings, env=Investment, callback=seen.append)
+    traces = {own["policy/gamma"]: own.get("traces/mean_coefficient") for own in seen}
+    assert traces == pytest.approx({0.995: 0.9 if overrides else 0.97, 0.95: lam})
