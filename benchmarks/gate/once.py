@@ -22,20 +22,18 @@ from softq_torch import Policy
 
 _FIRST_EPISODE, _LONGEST_EPISODE = 10**6, 5000
 _LOGGED_EPISODES, _LOGGED_STEPS, _LOGGER_EPSILON = 100, 100, 0.3
+# With no evaluation at all, a run could not race its horizons.
+_LEAN = "eval.episodes=1 eval.every_steps=0 checkpoint.every_steps=0 checkpoint.replay=false"
 
 
 def score(task: Task, seed: int, overrides: list[str], folder: Path) -> float:
-    overrides = [*task.overrides.split(), f"total_steps={task.steps}", f"seed={seed}", *overrides]
-    # With no evaluation at all, a run could not race its horizons.
-    overrides += [
-        "eval.episodes=1",
-        "eval.every_steps=0",
-        "checkpoint.every_steps=0",
-        "checkpoint.replay=false",
-    ]
+    own = f"{task.overrides} {_LEAN} total_steps={task.steps} seed={seed}"
+    overrides = [*own.split(), *overrides]
     if task.logger:
         overrides += ["learner=offline", f"dataset={_write_log(task, folder / 'log.csv')}"]
-    policy, result = softq_torch.fit(task.env_id, [*overrides, f"hydra.run.dir={folder / 'run'}"])
+    policy, result = softq_torch.fit(
+        task.env_id, [*overrides, f"hydra.run.dir={folder / 'run'}"], quiet=True
+    )
     if result["status"] == "interrupted":
         raise SystemExit("The run was interrupted.")
     return (_against_chance if task.kind == "game" else _mean_return)(policy, task)

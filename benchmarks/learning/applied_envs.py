@@ -138,12 +138,12 @@ class FreshKnapsack(gym.Wrapper):
         return observation, float(reward), terminated or is_full, truncated, info
 
 
-def best_fit(observation: np.ndarray, env: Any) -> int:
+def best_fit(observation: np.ndarray, env: Any = None) -> int:
     *bins, item = observation.tolist()
     return max((at for at, count in enumerate(bins) if count and at + item <= len(bins)), default=0)
 
 
-def order_up_to(observation: np.ndarray, env: Any) -> np.ndarray:
+def order_up_to(observation: np.ndarray, env: Any = None) -> np.ndarray:
     demand, on_order = observation[4], observation[5:].sum()
     return np.array([np.clip(5.5 * demand - on_order, 0, 0.9 * demand)])
 
@@ -169,33 +169,33 @@ def reorder_points(observation: np.ndarray, env: Any) -> np.ndarray:
     return orders
 
 
-def densest_item(observation: dict[str, np.ndarray], env: Any) -> int:
+def densest_item(observation: dict[str, np.ndarray], env: Any = None) -> int:
     weights, values, _ = observation["state"][:, :-1]
     return int(np.where(observation["action_mask"], values / weights, -1).argmax())
 
 
-def nearest_city(rows: np.ndarray, env: Any) -> int:
+def nearest_city(rows: np.ndarray, env: Any = None) -> int:
     distances = np.linalg.norm(rows[:, :2] - rows[rows[:, 3].argmax(), :2], axis=1)
     return int(np.where(rows[:, 2], np.inf, distances).argmin())
 
 
-def basic_strategy(observation: tuple[int, int, int], env: Any) -> int:
+def basic_strategy(observation: tuple[int, int, int], env: Any = None) -> int:
     total, dealer, has_ace = observation
     if has_ace:
         return int(total < (18 if 2 <= dealer <= 8 else 19))
     return int(total < (12 if 4 <= dealer <= 6 else 13 if dealer in (2, 3) else 17))
 
 
-def fill_to_the_mark(observation: np.ndarray, env: Any) -> int:
+def fill_to_the_mark(observation: np.ndarray, env: Any = None) -> int:
     return int(np.clip(2 - observation[0], 0, 20))
 
 
-def base_stock(observation: np.ndarray, env: Any) -> np.ndarray:
+def base_stock(observation: np.ndarray, env: Any = None) -> np.ndarray:
     """The exact optimum of Backorders."""
     return np.array([np.clip(39 - observation.sum(), 0, 40)], np.int64)
 
 
-def pump_when_cheap(observation: dict[str, Any], env: Any) -> np.ndarray:
+def pump_when_cheap(observation: dict[str, Any], env: Any = None) -> np.ndarray:
     """Keep a reserve, and pump more the cheaper this hour is than the next ones."""
     level, prices = observation["level"][0], observation["prices"]
     wanted = min(10 + 45 * (1 - prices[0] / prices.mean()), 105 - level)

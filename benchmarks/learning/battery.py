@@ -16,9 +16,10 @@ from typing import NamedTuple
 from benchmarks import release
 from benchmarks.learning import applied_envs as applied
 from benchmarks.learning import job_shop as shop
+from benchmarks.learning import operations_envs as operations
 from benchmarks.learning import records
 
-NOW, RULE, PPO = "now", "rule", "PPO"
+NOW, RULE, PPO, FROM_THE_RULE = "now", "rule", "PPO", "prior=rule"
 FIRST_TUNING_SEED = 100
 
 
@@ -36,7 +37,7 @@ class Task(NamedTuple):
 
 
 _HARD, _APPLIED = "benchmarks.learning.hard_envs:", "benchmarks.learning.applied_envs:"
-_SHOP = "benchmarks.learning.job_shop:"
+_SHOP, _OPERATIONS = "benchmarks.learning.job_shop:", "benchmarks.learning.operations_envs:"
 _GYM, _OR = "popgym:popgym-", "or_gymnasium:"
 _SPARSE, _MEMORY, _MINATAR = "experiment=sparse", "experiment=memory", "experiment=minatar"
 _FEW, _STOCK = "experiment=few_steps", "gym_invmgmt:GymInvMgmt/"
@@ -49,7 +50,7 @@ TASKS = {
     "LunarLander": Task("classic", "LunarLander-v3", 300_000, 200, 20, screens=True),
 
     "Bin packing": Task("applied", f"{_OR}BinPacking-v0", 200_000, -20,
-                        rule=applied.best_fit, screens=True),
+                        rule=applied.best_fit, paired=True, screens=True),
     "Supply chain": Task("applied", f"{_OR}InvManagement-v1", 200_000, 385,
                          rule=applied.base_stocks, screens=True),
     "Supply chain, longer": Task("applied", f"{_OR}InvManagement-v1", 300_000, episodes=1000,
@@ -59,11 +60,17 @@ TASKS = {
     "Stock network": Task("applied", f"{_STOCK}MultiEchelon-v0", 1_000_000,
                           rule=applied.reorder_points, paired=True, held_out=True),
     "Tank": Task("applied", f"{_APPLIED}Tank-v0", 150_000, -390, 20,
-                 rule=applied.fill_to_the_mark, screens=True),
+                 rule=applied.fill_to_the_mark, paired=True, screens=True),
     "Backorders": Task("applied", f"{_APPLIED}Backorders-v0", 150_000, -4250,
                        rule=applied.base_stock, paired=True),
     "WaterTower": Task("applied", f"{_APPLIED}WaterTower-v0", 300_000,
                        rule=applied.pump_when_cheap, paired=True),
+    "Perishables": Task("applied", f"{_OPERATIONS}Perishables-v0", 100_000, episodes=200,
+                        rule=operations.top_up, paired=True, held_out=True),
+    "Queues": Task("applied", f"{_OPERATIONS}Queues-v0", 100_000,
+                   rule=operations.c_mu, paired=True, held_out=True),
+    "Seats": Task("applied", f"{_OPERATIONS}Seats-v0", 100_000, episodes=1000,
+                  rule=operations.run_out_price, paired=True, held_out=True),
     "Newsvendor": Task("applied", f"{_OR}Newsvendor-v0", 500_000, episodes=1000,
                        rule=applied.order_up_to, paired=True, screens=True),
     "Knapsack": Task("applied", f"{_APPLIED}FreshKnapsack-v0", 300_000, 1513,
@@ -139,6 +146,8 @@ def run(label: str, seed: int, released: bool, more: Sequence[str]) -> None:
         saving = "checkpoint.every_steps=0", "checkpoint.replay=false"
         arguments = task.env_id, *task.overrides.split(), *budget, *saving, *more
         arguments += ("--paired",) * task.paired
+        if task.rule and FROM_THE_RULE in more:
+            arguments += (f"prior.function={task.rule.__module__}.{task.rule.__name__}",)
         result = release.result_of("benchmarks.learning.once", *arguments, released=released)
         records.append("battery", name, result, task=label)
     if task.rule and not scores(RULE, label):

@@ -1,4 +1,4 @@
-"""``learner=offline`` beside cloning and d3rlpy, and going on online from its policy.
+"""``learner=offline`` beside cloning and d3rlpy.
 
 python -m benchmarks.learning.offline SEED [TASK ...]
 """
@@ -21,7 +21,7 @@ from benchmarks.learning.records import RESULTS
 
 TASKS = "LunarLander", "Tank", "Supply chain", "Tour"
 _WITH_PEERS = "LunarLander", "Tank"  # theirs have no amounts and no masks
-_EPISODES, _STEPS, _ONLINE_STEPS = 100, 300_000, 30_000
+_EPISODES, _STEPS = 100, 300_000
 
 
 def compare(task: str, seed: int, scratch: Path) -> Iterator[dict[str, Any]]:
@@ -51,11 +51,6 @@ def compare(task: str, seed: int, scratch: Path) -> Iterator[dict[str, Any]]:
             k: round(float(v), 2) for k, v in scores.items()
         }
         row["seconds"] = {name: round(own, 1) for name, own in seconds.items()}
-        if episodes == 200:
-            online = f"init_from={run} prior=checkpoint prior.path={run} dataset={log} "
-            online += f"total_steps={_ONLINE_STEPS} eval.episodes=50"
-            result = train(f"{settings} {online} eval.every_steps={_ONLINE_STEPS // 3}", scratch)
-            row["online"] = [round(entry["mean"], 2) for entry in result["evals"]]
         yield row
 
 
