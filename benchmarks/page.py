@@ -22,7 +22,15 @@ from benchmarks.learning.capability_tables import (
     limits_exact,
     search,
 )
-from benchmarks.learning.problem_tables import Rows, games, intervals, offline, ranks, things
+from benchmarks.learning.problem_tables import (
+    Rows,
+    games,
+    going_online,
+    intervals,
+    offline,
+    ranks,
+    things,
+)
 from benchmarks.learning.records import Record
 from benchmarks.learning.tasks import (
     MINATAR_DQN_10M,
@@ -168,7 +176,7 @@ if __name__ == "__main__":
     page = DOCS / "benchmarks.md"
     text = page.read_text("utf-8")
     tables = applied, battery, things, offline, intervals, ranks, games, time_to_solve, warm
-    more = ablation, coverage, limits_exact, limits, search, goals
+    more = ablation, going_online, coverage, limits_exact, limits, search, goals
     for table in *tables, *more, pendulum, minatar, pong, turns, limit:
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)

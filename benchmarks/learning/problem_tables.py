@@ -38,12 +38,18 @@ def things() -> Rows:
 
 def offline() -> Rows:
     names = "cloning", "default", "CQL", "BCQ"
-    yield "task", "episodes", "the log", "cloning", "the default", "CQL", "BCQ", "then online"
+    yield "task", "episodes", "the log", "cloning", "the default", "CQL", "BCQ"
     for (task, episodes), (row, *_) in _grouped("offline", "task", "episodes").items():
         seconds = {name: f" ({x:.0f} s)" for name, x in row["seconds"].items()}
         scores = (_each([row], n) + seconds.get(n, "") if n in row else "" for n in names)
-        online = ", ".join(f"{x:.4g}" for x in row.get("online", ()))
-        yield task, str(episodes), _each([row], "log"), *scores, online
+        yield task, str(episodes), _each([row], "log"), *scores
+
+
+def going_online() -> Rows:
+    yield "task", "the start", "the end", "the gain's 95% interval"
+    for (task,), rows in _grouped("going_online", "task").items():
+        gains = "; ".join(f"{row['low']:.3g} to {row['high']:.3g}" for row in rows)
+        yield task, _each(rows, "baseline_mean"), _each(rows, "mean"), gains
 
 
 def intervals() -> Rows:

@@ -31,6 +31,9 @@ def build_race(plan: Plan, parts: Components, evaluator: Evaluator) -> HorizonRa
         objective = lanes[SHORT].objective
         target = partial(objective.target, lam=min(config.target["lam"], most))
         lanes[SHORT] = replace(lanes[SHORT], objective=replace(objective, target=target))
+    if data := parts.dataset:  # a replay takes the arrays out of the data set that it is given
+        twin = replace(data, observations=dict(data.observations), steps=dict(data.steps))
+        lanes[0] = replace(lanes[0], dataset=twin)
     learners = [construct(config.learner, ReplayLearner, "learner", parts=own) for own in lanes]
     judge = partial(_lead, evaluator, config.seed, config.total_steps)
     return HorizonRace(learners, judge, gammas.index(parts.objective.gamma))

@@ -4,6 +4,7 @@ import pytest
 from gymnasium import spaces
 
 import softq_torch
+from tests import shop
 from tests.helpers import checkpoint, same_weights, stop_at, toy
 
 LONG = "total_steps=3000", "env.num_envs=8", "learner.update_every_steps=16"
@@ -104,3 +105,14 @@ def test_the_short_horizon_has_a_short_trace_unless_lambda_is_given(
     train(*settings, env=Investment, callback=seen.append)
     traces = {own["policy/gamma"]: own.get("traces/mean_coefficient") for own in seen}
     assert traces == pytest.approx({0.995: 0.9 if overrides else 0.97, 0.95: lam})
+
+
+def test_both_horizons_start_with_the_log_in_their_replay(train, tmp_path):
+    log = shop.write_log(tmp_path / "log.csv", 80, length=10)
+    _, result = train(
+        *LONG, f"dataset={log}", "log.every_steps=50", env=shop.Shop, callback=stop_at(50)
+    )
+    replays = checkpoint(result["run_dir"], checkpoint(result["run_dir"])["replay_file"])["replay"]
+    long, short = (replays[lane]["buffer"]["arrays"]["rewards"] for lane in "01")
+    assert np.array_equal(long, short)
+    assert np.count_nonzero(np.asarray(long) % 1) > 750  # the env's own rewards are whole
