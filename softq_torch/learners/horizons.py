@@ -16,8 +16,8 @@ Judge = Callable[[SoftQ, SoftQ, int], float | None]
 
 LONG, SHORT = 0, 1
 _SLOWNESS = 2  # of the follower's updates, so that a race costs at most half as much again
-_PARTS = 5  # of the run. There is a look between each two.
-_TO_LEAD, _TO_LOSE, _STRIKES = 2.0, -2.0, 2
+_PARTS = 5  # of the run. There is a look after each.
+_TO_LEAD = 2.0
 _EARLY = 0.05  # of the run: by then it is known whether episodes outlast the short horizon
 
 
@@ -25,18 +25,16 @@ class HorizonRace(Learner):
     """A long horizon sees late rewards, and a short one has far less noise in its targets.
 
     The targets are off-policy, so the follower learns from the leader's steps. It takes over when
-    its policy earns more, undiscounted. A long horizon may need most of a run to pay, so only the
-    short one is dropped early.
+    its policy earns more, undiscounted. Either may need most of a run to pay, and either
+    may fail late in it, so both go on to the end.
     """
 
     def __init__(self, lanes: Sequence[ReplayLearner], judge: Judge, leader: int) -> None:
         self._lanes: list[ReplayLearner | None] = list(lanes)
-        self._judge, self._looks, self._strikes = judge, 0, 0
+        self._judge, self._looks = judge, 0
         self._lead(leader)
 
     def advance(self) -> None:
-        if self._follower and self._looks < int(self.progress * _PARTS):
-            self._look()
         step = self._leader.collect()
         self._leader.learn_from(step)
         if follower := self._follower:
@@ -44,6 +42,8 @@ class HorizonRace(Learner):
             if self._number == LONG and self.progress > _EARLY and self._episodes_are_short():
                 self._lanes[SHORT] = None
         self.steps, self.updates = self._leader.steps, self._leader.updates
+        if self._follower and self._looks < int(self.progress * _PARTS):
+            self._look()
 
     def metrics(self) -> dict[str, float]:
         return self._leader.metrics() | {"policy/gamma": self.parts.objective.gamma}
@@ -55,7 +55,7 @@ class HorizonRace(Learner):
         ]
         collectors = [lane.pop("collector") for lane in lanes if lane]
         return {
-            "race": [self._number, self._looks, self._strikes],
+            "race": [self._number, self._looks],
             "replay": {str(n): lane.pop("replay") for n, lane in enumerate(lanes) if lane},
             "collector": collectors[0],
             "lanes": lanes,
@@ -71,7 +71,7 @@ class HorizonRace(Learner):
             lane.policy.load_state_dict(own["policy"])
             replay = {"replay": state["replay"][str(number)]} if "replay" in state else {}
             lane.resume(own | replay, cut)
-        leader, self._looks, self._strikes = state["race"]
+        leader, self._looks = state["race"]
         self._lead(leader)
 
     @property
@@ -92,14 +92,12 @@ class HorizonRace(Learner):
         log.debug(
             f"At step {self.steps:,}, gamma={self._follower.parts.objective.gamma} leads by {lead}."
         )
-        has_lost = self._number == LONG and (not lead or lead < _TO_LOSE)
-        self._strikes = self._strikes + 1 if has_lost else 0
         if lead and lead > _TO_LEAD:
             self._lead(1 - self._number)
             log.info(
                 f"At step {self.steps:,}, gamma={self.parts.objective.gamma:g} takes the lead."
             )
-        if self._strikes == _STRIKES or self._looks == _PARTS - 1:
+        if lead is None or self._looks == _PARTS:
             self._lanes[1 - self._number] = None
 
     def _episodes_are_short(self) -> bool:

@@ -64,15 +64,23 @@ def test_a_run_that_starts_too_short_sighted_finds_the_horizon_that_earns_more(t
 
 
 def test_a_short_horizon_that_never_leads_changes_no_weight(train, monkeypatch):
-    judged(monkeypatch, -3, 1, -3, -3)
+    judged(monkeypatch, -3, 1, -3, -3, 1)
     raced, given = (train(*LONG, f"gamma={own}", env=Investment)[1] for own in ("auto", 0.995))
     assert same_weights(raced["run_dir"], given["run_dir"])
     assert raced["gamma"] == given["gamma"] == 0.995
 
 
+def test_a_follower_that_has_always_lost_takes_over_from_a_leader_that_fails_at_the_end(
+    train, monkeypatch
+):
+    judged(monkeypatch, -9, -9, -9, -9, 3)
+    _, result = train(*LONG, "total_steps=1000", env=Investment)
+    assert result["gamma"] == checkpoint(result["run_dir"])["policy"]["blueprint"]["gamma"] == 0.95
+
+
 @pytest.mark.parametrize("stop", [700, 1500, 2600])
 def test_a_race_resumes_exactly_whoever_leads(train, monkeypatch, stop):
-    judged(monkeypatch, 0.5, 3, -1, 0.5)
+    judged(monkeypatch, 0.5, 3, -1, 0.5, 1)
     _, whole = train(*LONG, env=Investment)
     _, part = train(*LONG, env=Investment, callback=stop_at(stop))
     _, resumed = softq_torch.fit(Investment, {"resume": part["run_dir"]})
@@ -99,7 +107,7 @@ def test_where_no_race_is_run_the_stored_gamma_is_a_number(train, overrides, gam
 def test_the_short_horizon_has_a_short_trace_unless_lambda_is_given(
     train, monkeypatch, overrides, lam
 ):
-    judged(monkeypatch, 3, -3, -3, -3)
+    judged(monkeypatch, 3, -3, -3, -3, -3)
     seen = []
     settings = *LONG, "total_steps=1500", "prior=fixed", "prior.probs=[1,0]", *overrides
     train(*settings, env=Investment, callback=seen.append)
