@@ -11,7 +11,6 @@ from pathlib import Path
 from statistics import geometric_mean, mean, median
 
 from benchmarks.figures import save_png
-from benchmarks.gate.ablation import ablation
 from benchmarks.learning import records
 from benchmarks.learning.battery_tables import applied, battery
 from benchmarks.learning.capability_tables import (
@@ -176,7 +175,7 @@ if __name__ == "__main__":
     page = DOCS / "benchmarks.md"
     text = page.read_text("utf-8")
     tables = applied, battery, things, offline, intervals, ranks, games, time_to_solve, warm
-    more = ablation, going_online, coverage, limits_exact, limits, search, goals
+    more = going_online, coverage, limits_exact, limits, search, goals
     for table in *tables, *more, pendulum, minatar, pong, turns, limit:
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)

@@ -186,7 +186,8 @@ class Counting(Offers):
 
 
 def test_other_actions_read_the_pooled_rows(train):
-    result = train(*FULL, "total_steps=4000", "eval.episodes=20", "env.max_rows=3", env=Counting)[1]
+    short = "total_steps=4000", "learner.lr=0.003", "eval.episodes=20", "env.max_rows=3"
+    result = train(*FULL, *short, env=Counting)[1]
     assert result["final_eval"]["mean"] > 0.85 * BEST
 
 

@@ -220,14 +220,14 @@ def test_a_graph_may_have_dicts_as_nodes_and_nothing_in_a_row_is_dropped(train):
 
 def test_a_file_of_ones_own_keeps_the_automatic_preset_and_wins_over_it(tmp_path):
     (tmp_path / "experiment").mkdir()
-    (tmp_path / "experiment/mine.yaml").write_text("learner:\n  lr: 0.0012\n")  # the default's
+    (tmp_path / "experiment/mine.yaml").write_text("auto_tau:\n  max: 0.1\n")  # the default's
     arguments = "experiment=mine", "env.id=Pendulum-v1", "plan=true"
     [preset, *_] = run(
         "train", "--config-dir", tmp_path, *arguments, cwd=tmp_path
     ).stdout.splitlines()
     assert preset.startswith("Preset:  control")
-    assert "learner.sequence_length=8" in preset
-    assert "learner.lr" not in preset
+    assert "auto_tau.target_kl=0.4" in preset
+    assert "auto_tau.max" not in preset
 
 
 def test_init_from_keeps_a_prior_that_the_user_gave_unless_another_is_named(train):
