@@ -1,18 +1,18 @@
-"""Write the tables and the curves of docs/benchmarks.md from the raw results.
+"""Write the tables and the curves of docs/benchmarks.md and the README from the raw results.
 
 python -m benchmarks.page
 """
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from statistics import geometric_mean, mean, median
 
 from benchmarks.figures import save_png
 from benchmarks.learning import records
-from benchmarks.learning.battery_tables import applied, battery
+from benchmarks.learning.battery_tables import applied, battery, draw_applied, headline
 from benchmarks.learning.capability_tables import (
     coverage,
     draw_search,
@@ -171,15 +171,21 @@ def _curve(run: Record, x: str) -> tuple[list[float], list[float]]:
     return [entry[x] for entry in run["evals"]], [entry["mean"] for entry in run["evals"]]
 
 
-if __name__ == "__main__":
-    page = DOCS / "benchmarks.md"
+def write_tables(page: Path, *tables: Callable[[], Rows]) -> None:
     text = page.read_text("utf-8")
-    tables = applied, battery, things, offline, intervals, ranks, games, time_to_solve, warm
-    more = going_online, coverage, limits_exact, limits, search, goals
-    for table in *tables, *more, pendulum, minatar, pong, turns, limit:
+    for table in tables:
         start = f"<!-- {table.__name__} -->\n"
         text = re.sub(rf"{start}(\|.*\n)*", start + markdown(table()), text)
     page.write_text(text, "utf-8")
+
+
+if __name__ == "__main__":
+    scores = applied, battery, offline, going_online, intervals, ranks, games, minatar, pong
+    capabilities = coverage, limits_exact, limits, search, goals
+    speeds = things, time_to_solve, warm, pendulum, turns, limit
+    write_tables(DOCS / "benchmarks.md", *scores, *capabilities, *speeds)
+    write_tables(DOCS.parent / "README.md", headline)
+    draw_applied(DOCS / "images/applied.png")
     draw_time_to_solve()
     draw_minatar()
     draw_search(DOCS / "images/search.png")

@@ -45,7 +45,8 @@ class PairedEpisodes:
         evaluator = self._evaluator
         with evaluator.aside():
             evaluator.start_afresh()
-            return evaluator(policy, self._seed, self._stop, self._count) and evaluator.episodes
+            score = evaluator(policy, self._seed, self._stop, self._count)
+        return evaluator.episodes if score else None
 
     def lead(self, ours: list[Episode], theirs: list[Episode]) -> Lead:
         """In a task with no end, each part of an episode counts as one."""
