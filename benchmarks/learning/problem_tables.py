@@ -48,7 +48,7 @@ def offline() -> Rows:
 def going_online() -> Rows:
     yield "task", "the start", "the end", "the gain's 95% interval"
     for (task,), rows in _grouped("going_online", "task").items():
-        gains = "; ".join(f"{row['low']:.3g} to {row['high']:.3g}" for row in rows)
+        gains = "; ".join(f"{_each([row], 'low')} to {_each([row], 'high')}" for row in rows)
         yield task, _each(rows, "baseline_mean"), _each(rows, "mean"), gains
 
 
