@@ -3,7 +3,6 @@
 gamma: 0.95
 learner:
   hindsight: 0.8
-  lr: 0.003
   prioritize: false  # a step's error depends on the goal that it is given
   recency: 0.0
   sequence_length: 4
