@@ -195,6 +195,7 @@ class AutoTemperature(Temperature):
 
     τ stays between ``low`` and ``high`` times a typical reward, and starts at ``high``. That bound
     falls to ``low`` over the run, since the policy that is kept should not plan for its own noise.
+    It falls by a constant factor, so that each size of gap is learned for an equal time.
     """
 
     relative: float
@@ -213,7 +214,7 @@ class AutoTemperature(Temperature):
         both = (tau * tau.new_tensor([0, 1])).view(2, *(1,) * q.dim())
         greedy, soft = soft_maximum(q, both, log_prior).kl.view(2, -1).mean(1).tolist()
         miss = min(soft / max(greedy, 1e-6), 1) - self._target
-        high = self._high + (self._low - self._high) * progress
+        high = self._high ** (1 - progress) * self._low**progress
         if self.relative > self._high:  # it was inherited
             high = _EASING * self.relative
         self.relative = min(max(self.relative * math.exp(_RATE * miss), self._low), high)

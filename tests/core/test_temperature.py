@@ -21,7 +21,7 @@ def test_an_automatic_tau_reaches_its_target_kl():
 
 def test_it_stops_at_its_bounds_and_the_upper_one_falls_over_the_run():
     assert settled(2, 10) == pytest.approx(2)
-    assert [settled(0.01, 0.05, p) for p in (0, 0.5, 1)] == pytest.approx([0.05, 0.03, 0.01])
+    assert [settled(0.01, 0.09, p) for p in (0, 0.5, 1)] == pytest.approx([0.09, 0.03, 0.01])
 
 
 def test_on_episodes_of_one_step_tau_follows_the_real_steps_errors(train, tmp_path):
