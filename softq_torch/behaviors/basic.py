@@ -24,6 +24,7 @@ class Behavior(Stateful):
 
     STORED = "_rng"
     needs_replay = False
+    waits_for_a_contrast = False  # its schedule stays at the start while all returns are alike
 
     def __init__(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)

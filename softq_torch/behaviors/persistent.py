@@ -37,6 +37,7 @@ class Persistent(EpsilonGreedy):
     """
 
     STORED = "_held_for _last_actions"
+    waits_for_a_contrast = True
 
     def __init__(
         self,

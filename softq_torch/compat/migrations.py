@@ -21,7 +21,8 @@ _STEEPNESS_OF_FORMAT_3, _BEND_OF_FORMAT_3 = 8.0, 3.75
 def migrated(checkpoint: Stored) -> Stored:
     """``format_version`` stays the file's own."""
     # Format 3 only added entries to format 2, which the step after it does without.
-    steps = {1: _from_format_1, 3: _from_format_3, 4: _from_format_4, 5: _from_format_5}
+    steps = {1: _from_format_1, 3: _from_format_3, 4: _from_format_4}
+    steps |= {5: _from_format_5, 6: _from_format_6}
     for version, step in steps.items():
         if checkpoint["format_version"] <= version:
             step(checkpoint)
@@ -114,6 +115,12 @@ def _from_format_5(checkpoint: Stored) -> None:
         collector["earned"] = [0.0, 0]
         shortest, longest = scales["lengths"]["lengths"]
         collector["length_bounds"] = shortest, max(longest, collector.get("longest", 0) + 1)
+
+
+def _from_format_6(checkpoint: Stored) -> None:
+    if collector := checkpoint.get("training", {}).get("learner", {}).get("collector"):
+        saw_a_reward, collector["saw_an_end"] = collector.pop("saw")
+        collector["first_rewards"] = [0.0, 1.0] if saw_a_reward else []  # as if they had varied
 
 
 def _agent_from_format_3(blueprint: Stored, weights: Stored, prefix: str) -> None:

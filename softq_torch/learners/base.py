@@ -67,6 +67,13 @@ class Learner(Stateful):
     def progress(self) -> float:
         return min(self.steps / self.parts.total_steps, 1.0)
 
+    @property
+    def behavior_progress(self) -> float:
+        """Until one return has differed from another, there is nothing to exploit."""
+        behavior, collector = self.parts.behavior, self.parts.collector
+        waits = behavior.waits_for_a_contrast and collector and not collector.saw_a_contrast
+        return 0.0 if waits else self.progress
+
     def advance(self) -> None:
         """Do a small piece of work. A run can be saved and resumed between any two calls."""
         raise NotImplementedError

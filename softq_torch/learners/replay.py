@@ -121,7 +121,7 @@ class ReplayLearner(SequenceLearner):
         yield from parts.behavior.hooks(parts.agent, parts.mode, length)
 
     def _act(self, observations: Observations, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        behavior, progress = self.parts.behavior, self.progress
+        behavior, progress = self.parts.behavior, self.behavior_progress
         if stages := self._actor.stages:
             walk, shape = partial(self._actor.walk, observations), self._actor.shape
             digits, log_prob = behavior.select_in_stages(walk, shape, final, progress)

@@ -10,7 +10,7 @@ from typing import BinaryIO, TypeVar
 
 from softq_torch.errors import UserError
 
-FORMAT_VERSION = 6  # of checkpoints and recorded data sets
+FORMAT_VERSION = 7  # of checkpoints and recorded data sets
 EXPLANATION = "explanation.json"  # in a run's folder. It has the version of a result.
 RESULT_VERSION = 1  # of result.json, which may gain keys within a version
 

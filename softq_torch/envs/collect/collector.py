@@ -68,7 +68,9 @@ class EpisodeLengths:
 class Collector(Stateful):
     """With ``once``, each env plays one episode, and then stays at its last state."""
 
-    STORED = "steps observations _final _returns _lengths _successes _earned"
+    STORED = (
+        "steps observations _final _returns _lengths _successes _earned _first_rewards saw_an_end"
+    )
 
     def __init__(self, envs: VectorEnv, seed: int, once: bool = False) -> None:
         self.envs, self._once = envs, once
@@ -81,7 +83,8 @@ class Collector(Stateful):
         self.lengths = EpisodeLengths(early=EarlyEndings(envs.observations, envs.actions))
         self._finished: list[tuple[float, int]] = []
         self._successes: list[bool] = []
-        self.saw_a_reward = self.saw_an_end = False
+        self.saw_an_end = False
+        self._first_rewards: list[float] = []  # the distinct ones, until there are two
         self.ranges: InputRanges | None = None  # that its observations widen
         self._earned = [0.0, 0]  # rewards and steps since the last log, until an episode ends
         self._unchecked_info = envs.recipe.logged_info
@@ -94,6 +97,15 @@ class Collector(Stateful):
     @property
     def is_between_episodes(self) -> bool:
         return bool(self._final.all())
+
+    @property
+    def saw_a_reward(self) -> bool:
+        return any(self._first_rewards)
+
+    @property
+    def saw_a_contrast(self) -> bool:
+        """Whether any way of acting is known to earn more than another."""
+        return len(self._first_rewards) > 1 or (self.saw_a_reward and self.lengths.fixed is None)
 
     @property
     def shown(self) -> Observations:
@@ -150,7 +162,6 @@ class Collector(Stateful):
             "length_bounds": [self.lengths.shortest, self.lengths.longest],
             "early": self.lengths.early and self.lengths.early.state_dict(),
             "finished": self._finished,
-            "saw": [self.saw_a_reward, self.saw_an_end],
             "envs": self.envs.records(),
         }
 
@@ -166,7 +177,6 @@ class Collector(Stateful):
         if self.lengths.early and state.get("early"):
             self.lengths.early.load_state_dict(state["early"])
         self._finished = [tuple(episode) for episode in state["finished"]]
-        self.saw_a_reward, self.saw_an_end = state["saw"]
         cut = ~self.envs.restore(state["envs"]) & ~self._final
         self._final |= cut
         self._forget_episodes(cut)
@@ -198,7 +208,8 @@ class Collector(Stateful):
                 self._earned[1] + int(valid.sum()),
             ]
         self.observations, self._final = after, final
-        self.saw_a_reward = self.saw_a_reward or bool(rewards.any())
+        if len(self._first_rewards) < 2:
+            self._first_rewards = sorted({*self._first_rewards, *rewards[valid].tolist()})
         self._returns += rewards
         self._lengths += valid
         if not self.envs.observations.agents:  # in a game, each agent has episodes of its own

@@ -158,7 +158,7 @@ class OnlineLearner(Learner):
         if observations is not self._encoded:  # asynchronous copies are ahead of the learner
             self.function.encode(observations)
         logits = self.function.logits(observations)
-        return self.parts.behavior.select(logits, final, self.progress)
+        return self.parts.behavior.select(logits, final, self.behavior_progress)
 
     def _rescale(self) -> None:
         self.function.rescale(self.parts.agent.scale.sizes.value)
