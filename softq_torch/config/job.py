@@ -39,6 +39,11 @@ class Job:
     shipped_presets: Sequence[str] = ()  # those that were named, or that the user's files build on
     filed_keys: Collection[str] = ()  # that those files set
 
+    @property
+    def given_keys(self) -> set[str]:
+        """Those that the user typed, or set in a file."""
+        return {*self.keys, *self.filed_keys}
+
     @classmethod
     def from_hydra(cls, composed: DictConfig, hydra: Any, run_dir: str) -> "Job":
         task = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])

@@ -34,7 +34,7 @@ def with_a_horizon(
     job: Job,
 ) -> tuple[Config, Line]:
     """``gamma`` stays auto only where the run races two."""
-    keys = {*job.keys, *job.filed_keys}
+    keys = job.given_keys
     if config.gamma != "auto":
         source: Any = "guessed" if job.values["gamma"] == "auto" else "declared"
         return config, Line("Horizon", f"gamma is {config.gamma:g}", source, "gamma")

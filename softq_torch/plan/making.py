@@ -68,7 +68,7 @@ def make_plan(
     start, basis = earlier.get("init_from"), next(iter(earlier.values()), None)
     if start:
         config = with_inherited_network(config, job.keys, start["blueprint"]["network"])
-        config = with_inherited_prior(config, {*job.keys, *job.filed_keys}, start)
+        config = with_inherited_prior(config, job.given_keys, start)
     env, preset = inspect_env(recipe) if recipe else None, ""
     if env and recipe:
         recipe = replace(recipe, is_of_tuples=env.is_of_tuples)

@@ -32,7 +32,7 @@ def with_automatic_preset(
     config: Config, job: Job, found: EnvFacts, earlier: Mapping[str, Any] | None
 ) -> tuple[Config, str]:
     """Change only what the user left at its default, and say what."""
-    named, keys = job.shipped_presets, {*job.keys, *job.filed_keys}
+    named, keys = job.shipped_presets, job.given_keys
     if not set(_ADDITIONS).issuperset(named) or config.choices["learner"] != "replay":
         return config, ""
     actions = choose_actions(config, found.specs, earlier)
