@@ -27,7 +27,7 @@ auto_tau:
 env:
   id: CartPole-v1  # Any Gymnasium or PettingZoo id, or module:Id. null to learn from a data set alone.
   kwargs: {}  # Arguments for the env's constructor.
-  num_envs: 16  # Copies of the env that are stepped together, up to 65,536.
+  num_envs: 16  # Copies of the env that are stepped together.
   vectorization: sync  # subprocess pays for slow envs, and ray spreads them over a cluster; native is the env's own vector form, and envpool EnvPool's.
   start_method: auto  # How a subprocess starts: fork, or spawn, which a simulator on a GPU needs. auto forks on Linux unless there is a GPU.
   wrappers: []  # Wrapper classes, innermost first: a dotted name, or a _target_ with arguments.
@@ -60,7 +60,7 @@ network:
   gate_inputs: true  # With a replay and 16 inputs or more, turn down those that do not help while the targets are mostly noise.
   memory: false  # Also read traces of the episode's earlier observations and actions.
   actions: auto  # joint lists all combinations of an action's dimensions, and staged chooses one after another, from coarse to fine.
-  read_as: auto  # Read a Box as a vector, an image, categories or a set of things. For a Dict, also {board: image}.
+  read_as: auto  # Read a Box as a vector, an image, categories or a set of entities. For a Dict, also {board: image}.
 
 dataset: null  # Logged steps to learn from, or to fill the replay with: .csv, .jsonl, .parquet, .hdf5, .npz or Minari.
 init_from: null  # A run's folder or a checkpoint, whose network, weights and scales a new run starts from.
@@ -75,7 +75,7 @@ dataset_format:
 
 eval:
   every_steps: 10_000  # 0 leaves only the final evaluation.
-  episodes: auto  # Whole episodes in each evaluation, up to ten million. auto is up to 20, within about half as many steps as training takes. With 0 there is none, and no env is made for one.
+  episodes: auto  # Whole episodes in each evaluation. auto is up to 20, within about half as many steps as training takes. With 0 there is none, and no env is made for one.
   greedy: true  # Take the policy's most likely action; false draws from the policy.
   epsilon: 0.0  # The chance of a random action.
   max_episode_steps: 10_000  # Where an episode is stopped if the env has no step limit.

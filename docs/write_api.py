@@ -15,7 +15,7 @@ _INTRODUCTION = """\
 
 <!-- Written by: python docs/write_api.py > docs/api.md -->
 
-These names stay in every later release. `softq_torch.__version__` is the version.
+These names stay in every later release. `softq_torch.__version__` is the version, and `help` says more of a loss.
 """
 
 
@@ -31,7 +31,10 @@ def reference() -> str:
 def _entries(name: str, item: Any) -> Iterator[str]:
     # The one comes from fit or load, and the other is only caught.
     is_called = callable(item) and name not in ("Policy", "UserError")
-    yield f"**`{name}{_arguments(item) if is_called else ''}`**\n\n{_text(item)}"
+    text = _text(item)
+    if inspect.isfunction(item) and item.__module__.startswith("softq_torch.losses"):
+        text = text.partition("\n")[0] + "\n"
+    yield f"**`{name}{_arguments(item) if is_called else ''}`**\n\n{text}"
     for own in vars(item) if inspect.isclass(item) else ():
         member = getattr(item, own, None)
         is_method = inspect.isroutine(member) or isinstance(member, property)

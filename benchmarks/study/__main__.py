@@ -1,4 +1,10 @@
-"""Test the paper's claims on finite MDPs, and write the figures of docs/study.md."""
+"""Test the paper's claims on finite MDPs, and write the figures of docs/study.md.
+
+Each method's step size is tuned on seeds 0-9, and results are means over seeds 10-29 with 95%
+bootstrap intervals. Claims 1, 2 and 4 use a random continuing MDP for each seed, with 6 states,
+3 actions, rewards from -1 to 0 and a random prior. γ is 0.9, τ 0.5, λ 0.8 and n 5. The step size
+is lr / visits^0.7, with lr from 0.1 to 2. Two methods chose 2, so more might suit them better.
+"""
 
 import argparse
 import json

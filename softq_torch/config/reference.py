@@ -96,8 +96,9 @@ def _describe(schema: Mapping[str, Any]) -> str:
         return " or ".join(map(_describe, schema["anyOf"]))
     if "enum" in schema or "const" in schema:
         return ", ".join(f"`{value}`" for value in schema.get("enum") or [schema["const"]])
-    bounds = [f"{sign} {schema[name]:g}" for name, sign in _BOUNDS.items() if name in schema]
-    return f"{_WORDS.get(schema['type'], schema['type'])} {', '.join(bounds)}".strip()
+    bounds = {sign: schema[name] for name, sign in _BOUNDS.items() if name in schema}
+    limits = ", ".join(f"{sign} {value:,}".removesuffix(".0") for sign, value in bounds.items())
+    return f"{_WORDS.get(schema['type'], schema['type'])} {limits}".strip()
 
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ class UniformPrior(Prior):
 
 
 class AutoPrior(UniformPrior):
-    """Uniform. Under ``tau=auto`` the targets do not charge its KL: see docs/algorithms.md."""
+    """Uniform. Under ``tau=auto`` the targets do not charge its KL: see docs/architecture.md."""
 
 
 def in_float32(arrays: Mapping[str, Tensor]) -> dict[str, Tensor]:

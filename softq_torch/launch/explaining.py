@@ -1,4 +1,8 @@
-"""A policy as a few rules, and what they keep of its return."""
+"""A policy as a few rules, and what they keep of its return (VIPER; Bastani et al. 2018).
+
+Each round adds the states that the latest tree visits, so that it learns to recover from its own
+mistakes. The tree with the best return is kept, and is scored on other episodes.
+"""
 
 import json
 import logging

@@ -269,6 +269,9 @@ def vtrace(
     """
     backup = Backup(q, steps, gamma, tau, log_prior)
     ratio = backup.importance()
+    # After action a, δV + γλ·Δ' has the mean Q(s,a) − Eπ[Q] at a fixed point. That averages to 0
+    # under π, but not under min(π, ρ̄·μ), which leaves the bias b of docs/algorithms.md. With c̄ = ρ̄,
+    # max|Q − Q*| ≤ γλ·max|b| / (1 − γ). It vanishes for any c̄ if ρ̄ ≥ max π/μ.
     # The shared recursion weighs δV by c. This baseline turns that weight into min(ρ̄, π/μ).
     weight = torch.where(
         ratio > min(rho_bar, c_bar), ratio.clamp_max(rho_bar) / ratio.clamp_max(c_bar), 1.0

@@ -1,4 +1,12 @@
-"""A policy's mean return from a log alone, with a 95% interval. See docs/offline.md."""
+"""A policy's mean return from a log alone, with a 95% interval. See docs/offline.md.
+
+An ensemble fits the policy's Q. A fit is biased where the policy is far from the logger, so the log
+corrects it: by doubly robust weights where enough episodes stay effective, and else by stitching.
+If the jumps are not exact, the estimate is a mean of the stitched one and the fit's, weighted by
+their precision. The interval then spans both of theirs, and half of their difference beyond. It
+also spans any doubly robust one, which alone is right if several loggers wrote the log. It is
+widened by the share of unseen choices times the returns' range, within what the rewards allow.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

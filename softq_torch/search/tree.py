@@ -1,4 +1,9 @@
-"""The tree of a search: which line to try next, and what each is worth. It knows no env."""
+"""The tree of a search: which line to try next, and what each is worth. It knows no env.
+
+Each action starts at its learned Q, and a line follows the highest upper confidence bound. An
+action is worth the mean of its outcomes, and a state its best action. The backups are hard, since
+a soft one can prefer many fair lines to one winning line.
+"""
 
 import math
 from collections.abc import Hashable, Sequence

@@ -12,7 +12,9 @@ multiple of one number:
 
 The passes are linear in the returns. Before its last update, pass h therefore differs from the one
 before by γc(h)·(y(h) − B(h))·e(h−1), where e(h) = Σt γc(t+1)···γc(h) · A(h)···A(t+1)·g(t).
-Applying the last update gives the rule in docs/online.md.
+Applying the last update gives this rule, with y = r + γ·V(s') and g = α·φ:
+
+    e ← γ·c·(e − g·(φ·e))        w ← w + (y − B)·e + (y − φ·w)·g        e ← e + g
 """
 
 from collections.abc import Sequence
