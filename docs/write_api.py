@@ -15,7 +15,8 @@ _INTRODUCTION = """\
 
 <!-- Written by: python docs/write_api.py > docs/api.md -->
 
-These names stay in every later release. `softq_torch.__version__` is the version, and `help` says more of a loss.
+These names stay in every later release. `softq_torch.__version__` is the version.
+For a function of `losses`, `help` says more.
 """
 
 

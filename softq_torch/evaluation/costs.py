@@ -66,14 +66,14 @@ def cost_lines(score: Score) -> Iterator[str]:
         yield "These figures are the drawn policy's, and the greedy one may break a limit."
 
 
-def unmet_limits(score: Score) -> Iterator[str]:
+def unmet_limits(score: Score, of_the_best: Score | None) -> Iterator[str]:
+    advice = "Either no policy can meet that, or the run needs more steps."
+    if of_the_best and of_the_best.get("constraints") and not excess(of_the_best):
+        advice = "checkpoints/best.pt met the limits: load and export that file."
     for name, own in score.get("constraints", {}).items():
         figures = f"it has {own['mean']:.4g}, and the limit is {own['limit']:g}"
         if (own["mean"] if own["low"] is None else own["low"]) > own["limit"]:
-            yield (
-                f"The policy breaks the limit on {name}: {figures}. Either no policy can meet "
-                "that, or the run needs more steps."
-            )
+            yield f"The policy breaks the limit on {name}: {figures}. {advice}"
         elif own["mean"] - own["limit"] > _NOTABLE * abs(own["limit"]):
             yield (
                 f"It is not known whether the policy keeps to the limit on {name}: {figures}, with "

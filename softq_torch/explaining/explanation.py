@@ -80,7 +80,8 @@ class Explanation:
                 "It follows the greedy policy, and may break the limits: compare it first."
             )
         if main := [f"{name} {x:.0%}" for name, x in self.importance.items() if x >= _NOTABLE]:
-            lines.append(f"The policy's choices turn on: {', '.join(main)}.")
+            among = " among the legal actions" * bool(self._agent.observations.mask_source)
+            lines.append(f"The policy's choices{among} turn on: {', '.join(main)}.")
         return lines
 
     def _stored(self) -> dict[str, Any]:

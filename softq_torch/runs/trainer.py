@@ -211,7 +211,8 @@ class Trainer:
         more = self._scoring.conclusions(learner.policy, learner.steps, history.latest_score, stop)
         if more is None:
             return None
-        findings += unmet_limits(history.latest_score or more.get("estimate") or {})
+        last = history.latest_score or more.get("estimate") or {}
+        findings += unmet_limits(last, more.get("best_eval") or more.get("best_estimate"))
         return self._result("finished", findings) | more
 
     def _log(self) -> None:

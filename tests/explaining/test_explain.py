@@ -67,6 +67,8 @@ def test_a_tree_of_amounts_takes_legal_actions_of_the_envs_own_form(train):
 def test_a_tree_obeys_masks(train):
     tree = explain(train(*toy("Masked"))[0], max_leaves=2)  # the env asserts that it does
     assert [tree.act(0, mask=np.eye(3)[legal]) for legal in range(3)] == [0, 1, 2]
+    tree.importance = {"obs": 1.0}
+    assert "choices among the legal actions turn on" in str(tree)
 
 
 def test_a_rare_state_in_which_a_wrong_action_is_dear_gets_the_one_split():

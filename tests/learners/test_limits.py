@@ -12,6 +12,7 @@ import pytest
 
 import softq_torch
 from softq_torch import UserError
+from softq_torch.evaluation.costs import unmet_limits
 from softq_torch.exporting.c_file import export_c
 from softq_torch.exporting.onnx import export_onnx
 from softq_torch.runs.checkpoints import Best
@@ -124,7 +125,17 @@ def test_a_limit_that_does_not_bind_is_free_and_one_out_of_reach_is_said(train):
         "good_enough"
     ]
     assert result["final_eval"]["constraints"]["time.hours"]["mean"] == 20
-    assert any("breaks the limit on time.hours" in own for own in result["warnings"])
+    [warning] = [own for own in result["warnings"] if "breaks the limit on time.hours" in own]
+    assert "best.pt" not in warning
+
+
+def test_the_warning_of_a_broken_limit_names_the_best_policy_if_that_one_met_it():
+    last, best = (
+        {"constraints": {"hours": {"mean": mean, "low": mean, "high": mean, "limit": 5}}}
+        for mean in (6, 4)
+    )
+    [warning] = unmet_limits(last, best)
+    assert "checkpoints/best.pt" in warning
 
 
 def test_amounts_in_a_task_with_no_end_are_limited_for_each_step(train):

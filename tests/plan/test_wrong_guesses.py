@@ -176,7 +176,7 @@ class Lucky(gym.Env):
 
 
 def test_v_knows_which_actions_are_legal(train):
-    policy, _ = train(*LEARNS.split(), "total_steps=5000", "behavior=uniform", env=Lucky)
+    policy, _ = train(*LEARNS.split(), "total_steps=10000", "behavior=uniform", env=Lucky)
     assert policy.q_values(0, mask=[1, 0])[0] == pytest.approx(0, abs=0.5)
     assert policy.q_values(0, mask=[1, 1]) == pytest.approx([0, 10], abs=0.5)
 

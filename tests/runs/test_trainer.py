@@ -27,7 +27,7 @@ def test_a_run_leaves_its_files(train):
     assert [entry["step"] // 100 for entry in result["evals"]] == [1, 2, 3]
     assert result["evals"][-1]["mean"] == result["final_eval"]["mean"]
     assert 0 < result["evals"][0]["train_seconds"] < result["train_seconds"]
-    assert checkpoint(folder)["format_version"] == 6
+    assert checkpoint(folder)["format_version"] == 7
     assert checkpoint(folder, "best.pt")["score"] == max(entry["mean"] for entry in result["evals"])
     assert {path.name for path in (folder / ".hydra").iterdir()} == {
         "config.yaml",
