@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import geometric_mean, mean, median
 
 from benchmarks.figures import save_png
+from benchmarks.gate.ablation import ablation
 from benchmarks.learning import records
 from benchmarks.learning.battery_tables import applied, battery, draw_applied, headline
 from benchmarks.learning.capability_tables import (
@@ -180,10 +181,11 @@ def write_tables(page: Path, *tables: Callable[[], Rows]) -> None:
 
 
 if __name__ == "__main__":
-    scores = applied, battery, offline, going_online, intervals, ranks, games, minatar, pong
+    scores = ablation, applied, battery, games, minatar, pong
+    logs = offline, going_online, intervals, ranks
     capabilities = coverage, limits_exact, limits, search, goals
     speeds = things, time_to_solve, warm, pendulum, turns, limit
-    write_tables(DOCS / "benchmarks.md", *scores, *capabilities, *speeds)
+    write_tables(DOCS / "benchmarks.md", *scores, *logs, *capabilities, *speeds)
     write_tables(DOCS.parent / "README.md", headline)
     draw_applied(DOCS / "images/applied.png")
     draw_time_to_solve()

@@ -20,7 +20,7 @@ from benchmarks.gate.once import score
 from benchmarks.gate.tasks import TASKS
 
 STORED = Path(__file__).with_name("ablation.jsonl")
-CHEAP_TASKS = ["CartPole", "MountainCar", "Tank", "Pendulum"]
+CHEAP_TASKS = ["MountainCar", "Tank", "Pendulum"]
 NONE = "none"
 WITHOUT = {
     NONE: "",
