@@ -16,9 +16,8 @@ Judge = Callable[[SoftQ, SoftQ, int], float | None]
 
 LONG, SHORT = 0, 1
 _SLOWNESS = 2  # of the follower's updates, so that a race costs at most half as much again
-# The lead that takes over at each look. The first gives a turn to any follower that is near.
-_TO_LEAD = -6.0, 0.0, 2.0, 2.0, 2.0
-_PARTS = len(_TO_LEAD)  # of the run. There is a look after each.
+_PARTS = 5  # of the run. There is a look after each.
+_TO_LEAD = 2.0
 _EARLY = 0.05  # of the run: by then it is known whether episodes outlast the short horizon
 
 
@@ -26,8 +25,7 @@ class HorizonRace(Learner):
     """A long horizon sees late rewards, and a short one has far less noise in its targets.
 
     The targets are off-policy, so the follower learns from the leader's steps. It takes over when
-    its policy earns more, undiscounted. It also gets one early turn, since a cautious leader never
-    shows it the states where it would do better. Either may need most of a run to pay, and either
+    its policy earns more, undiscounted. Either may need most of a run to pay, and either
     may fail late in it, so both go on to the end.
     """
 
@@ -94,7 +92,7 @@ class HorizonRace(Learner):
         log.debug(
             f"At step {self.steps:,}, gamma={self._follower.parts.objective.gamma} leads by {lead}."
         )
-        if lead and lead > _TO_LEAD[self._looks - 1]:
+        if lead and lead > _TO_LEAD:
             self._lead(1 - self._number)
             log.info(
                 f"At step {self.steps:,}, gamma={self.parts.objective.gamma:g} takes the lead."

@@ -64,7 +64,7 @@ def test_a_run_that_starts_too_short_sighted_finds_the_horizon_that_earns_more(t
 
 
 def test_a_short_horizon_that_never_leads_changes_no_weight(train, monkeypatch):
-    judged(monkeypatch, -9, -1, 1, -3, 1)
+    judged(monkeypatch, -3, 1, -3, -3, 1)
     raced, given = (train(*LONG, f"gamma={own}", env=Investment)[1] for own in ("auto", 0.995))
     assert same_weights(raced["run_dir"], given["run_dir"])
     assert raced["gamma"] == given["gamma"] == 0.995
@@ -78,20 +78,9 @@ def test_a_follower_that_has_always_lost_takes_over_from_a_leader_that_fails_at_
     assert result["gamma"] == checkpoint(result["run_dir"])["policy"]["blueprint"]["gamma"] == 0.95
 
 
-@pytest.mark.parametrize(("second", "gamma"), [(0.5, 0.995), (-0.5, 0.95)])
-def test_a_follower_that_is_near_gets_a_turn_and_keeps_it_only_if_it_then_leads(
-    train, monkeypatch, second, gamma
-):
-    judged(monkeypatch, -3, second, 1, 1, 1)
-    seen = []
-    _, result = train(*LONG, "total_steps=1000", env=Investment, callback=seen.append)
-    assert [own["policy/gamma"] for own in seen if 250 < own["step"] < 350] == [0.95]
-    assert result["gamma"] == gamma
-
-
 @pytest.mark.parametrize("stop", [700, 1500, 2600])
 def test_a_race_resumes_exactly_whoever_leads(train, monkeypatch, stop):
-    judged(monkeypatch, -9, 3, -1, 0.5, 1)
+    judged(monkeypatch, 0.5, 3, -1, 0.5, 1)
     _, whole = train(*LONG, env=Investment)
     _, part = train(*LONG, env=Investment, callback=stop_at(stop))
     _, resumed = softq_torch.fit(Investment, {"resume": part["run_dir"]})
