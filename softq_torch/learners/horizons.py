@@ -1,4 +1,4 @@
-"""Finding the discount: two learners take the same steps, and the better one acts."""
+"""Finding the discount: two learners take the same steps, and the better one mostly acts."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +18,8 @@ LONG, SHORT = 0, 1
 _SLOWNESS = 2  # of the follower's updates, so that a race costs at most half as much again
 _PARTS = 5  # of the run. There is a look after each.
 _TO_LEAD = 2.0
+_TURN = 200  # steps of each env: as far as the long horizon sees
+_TURNS, _LOOKS_WITH_TURNS = 4, 3  # the follower has one turn in so many, until that look
 _EARLY = 0.05  # of the run: by then it is known whether episodes outlast the short horizon
 
 
@@ -35,9 +37,10 @@ class HorizonRace(Learner):
         self._lead(leader)
 
     def advance(self) -> None:
-        step = self._leader.collect()
+        follower = self._follower
+        step = (follower if follower and self._is_followers_turn() else self._leader).collect()
         self._leader.learn_from(step)
-        if follower := self._follower:
+        if follower:
             follower.learn_from(step, _SLOWNESS)
             if self._number == LONG and self.progress > _EARLY and self._episodes_are_short():
                 self._lanes[SHORT] = None
@@ -77,6 +80,11 @@ class HorizonRace(Learner):
     @property
     def _follower(self) -> ReplayLearner | None:
         return self._lanes[1 - self._number]
+
+    def _is_followers_turn(self) -> bool:
+        """A policy that never acts is never shown the states that its own mistakes lead to."""
+        turn = self.steps // (_TURN * self._leader.buffer.num_envs)
+        return turn % _TURNS == _TURNS - 1 and self._looks < _LOOKS_WITH_TURNS
 
     def _lead(self, number: int) -> None:
         leader = self._lanes[number]

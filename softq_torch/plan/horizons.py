@@ -10,6 +10,7 @@ from softq_torch.config.schema import Config
 from softq_torch.envs.facts import EnvFacts
 from softq_torch.envs.recipe import EnvRecipe
 from softq_torch.plan.lines import Line
+from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.components import locate
 
 _FEWEST_STEPS = 20_000
@@ -30,6 +31,7 @@ def with_a_horizon(
     config: Config,
     recipe: EnvRecipe | None,
     env: EnvFacts | None,
+    reading: ObservationSpec,
     earlier: Mapping[str, Mapping[str, Any]],
     job: Job,
 ) -> tuple[Config, Line]:
@@ -38,7 +40,7 @@ def with_a_horizon(
     if config.gamma != "auto":
         source: Any = "guessed" if job.values["gamma"] == "auto" else "declared"
         return config, Line("Horizon", f"gamma is {config.gamma:g}", source, "gamma")
-    if reason := _against_a_race(config, recipe, env, earlier):
+    if reason := _against_a_race(config, recipe, env, reading, earlier):
         gamma = first_gamma(config, earlier)
         line = Line("Horizon", f"gamma is {gamma:g}, as {reason}", "guessed", _KEY)
         return config.model_copy(update={"gamma": gamma}), line
@@ -55,6 +57,7 @@ def _against_a_race(
     config: Config,
     recipe: EnvRecipe | None,
     env: EnvFacts | None,
+    reading: ObservationSpec,
     earlier: Mapping[str, Mapping[str, Any]],
 ) -> str | None:
     if not (env and recipe and config.eval.episodes and recipe.only is None):
@@ -68,7 +71,7 @@ def _against_a_race(
         "only learner=replay races": config.learner["_target_"]
         != "softq_torch.learners.ReplayLearner",
         "a game's score depends on the opponent": env.game,
-        "pictures are too dear to learn twice": env.specs[0].has_image,
+        "pictures are too dear to learn twice": reading.has_image,
         "the error against Q* needs one": env.lists_dynamics,
         "a memory follows one policy": remembers,
         "the explorer follows one policy": getattr(

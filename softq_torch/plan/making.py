@@ -117,11 +117,12 @@ def make_plan(
         for key, policy in earlier.items():
             require_same_spaces(policy["blueprint"], specs, f"{key}={policy['path']}")
         spaces = _spaces(config, specs, start, dataset, collects)
+    reading = ObservationSpec.from_dict(spaces["observations"])
     if dataset:
-        dataset.require_readable(ObservationSpec.from_dict(spaces["observations"]))
+        dataset.require_readable(reading)
 
     if env and recipe:
-        for doubt in doubts_about(config, env, ObservationSpec.from_dict(spaces["observations"])):
+        for doubt in doubts_about(config, env, reading):
             recipe.shared.notify(doubt)
     time_limit = config.env.time_limit
     is_in_step = env and collects and not (env.game or config.env.asynchronous)
@@ -129,7 +130,7 @@ def make_plan(
         time_limit = "bootstraps"
     horizon: list[Line] = []
     if not checkpoint:
-        config, *horizon = with_a_horizon(config, recipe, env, earlier, job)
+        config, *horizon = with_a_horizon(config, recipe, env, reading, earlier, job)
     lines = checkpoint and [Line(**line) for line in checkpoint["training"]["plan"]]
     lines = lines or [*lines_of(config, spaces, env, episodes, preset, time_limit), *horizon]
     names = (env and env.observation_names) or (episodes.input_names if episodes else ())

@@ -4,6 +4,7 @@ import pytest
 from gymnasium import spaces
 
 import softq_torch
+from softq_torch.learners import ReplayLearner
 from tests import shop
 from tests.helpers import checkpoint, same_weights, stop_at, toy
 
@@ -40,6 +41,7 @@ class Investment(gym.Env):
 @pytest.fixture(autouse=True)
 def _short_runs_race(monkeypatch):
     monkeypatch.setattr("softq_torch.plan.horizons._FEWEST_STEPS", 1000)
+    monkeypatch.setattr("softq_torch.learners.horizons._TURN", 10)
 
 
 def judged(monkeypatch, *leads):
@@ -63,11 +65,36 @@ def test_a_run_that_starts_too_short_sighted_finds_the_horizon_that_earns_more(t
     assert policy.q_values([0, 1, 0])[1] == pytest.approx(10 * 0.995**29, rel=0.15)
 
 
-def test_a_short_horizon_that_never_leads_changes_no_weight(train, monkeypatch):
+def test_a_short_horizon_that_never_acts_changes_no_weight(train, monkeypatch):
     judged(monkeypatch, -3, 1, -3, -3, 1)
+    monkeypatch.setattr("softq_torch.learners.horizons._TURN", 10**6)
     raced, given = (train(*LONG, f"gamma={own}", env=Investment)[1] for own in ("auto", 0.995))
     assert same_weights(raced["run_dir"], given["run_dir"])
     assert raced["gamma"] == given["gamma"] == 0.995
+
+
+def test_the_follower_acts_in_one_turn_of_four_until_the_third_look(train, monkeypatch):
+    judged(monkeypatch, -3, 3, -3, -3, -3)  # the short horizon leads from step 640 on
+    actors, collect = {}, ReplayLearner.collect
+
+    def noted(learner):
+        actors.setdefault(learner.steps // 80, set()).add(learner.parts.objective.gamma)
+        return collect(learner)
+
+    monkeypatch.setattr(ReplayLearner, "collect", noted)
+    train(*LONG, "total_steps=1600", env=Investment)
+    long, short = {0.995}, {0.95}
+    first, second = [long] * 3 + [short], [short] * 3 + [long]
+    assert list(actors.values()) == 2 * first + second + 8 * [short]
+
+
+def test_a_table_of_numbers_is_no_picture_and_so_is_raced(train):
+    def table():
+        space = spaces.Box(0, 1, (2, 3))
+        return gym.wrappers.TransformObservation(Investment(), lambda x: np.stack([x, x]), space)
+
+    _, result = train(*LONG, "total_steps=1000", env=table)
+    assert checkpoint(result["run_dir"])["config"]["gamma"] == "auto"
 
 
 def test_a_follower_that_has_always_lost_takes_over_from_a_leader_that_fails_at_the_end(
