@@ -17,9 +17,10 @@ Judge = Callable[[SoftQ, SoftQ, int], float | None]
 LONG, SHORT = 0, 1
 _SLOWNESS = 2  # of the follower's updates, so that a race costs at most half as much again
 _PARTS = 5  # of the run. There is a look after each.
-_TO_LEAD = 2.0
+_TO_LEAD, _TO_LEAD_AT_FIRST = 1.0, 2.0  # a short horizon often leads early, and not later
 _TURN = 200  # steps of each env: as far as the long horizon sees
-_TURNS, _LOOKS_WITH_TURNS = 4, 3  # the follower has one turn in so many, until that look
+_TURNS = 4  # the follower has one in so many
+_TURNS_UNTIL_LOOK = {LONG: 3, SHORT: 2}  # after which they only cost the leader steps
 _EARLY = 0.05  # of the run: by then it is known whether episodes outlast the short horizon
 
 
@@ -84,7 +85,7 @@ class HorizonRace(Learner):
     def _is_followers_turn(self) -> bool:
         """A policy that never acts is never shown the states that its own mistakes lead to."""
         turn = self.steps // (_TURN * self._leader.buffer.num_envs)
-        return turn % _TURNS == _TURNS - 1 and self._looks < _LOOKS_WITH_TURNS
+        return turn % _TURNS == _TURNS - 1 and self._looks < _TURNS_UNTIL_LOOK[1 - self._number]
 
     def _lead(self, number: int) -> None:
         leader = self._lanes[number]
@@ -100,7 +101,7 @@ class HorizonRace(Learner):
         log.debug(
             f"At step {self.steps:,}, gamma={self._follower.parts.objective.gamma} leads by {lead}."
         )
-        if lead and lead > _TO_LEAD:
+        if lead and lead > (_TO_LEAD if self._looks > 1 else _TO_LEAD_AT_FIRST):
             self._lead(1 - self._number)
             log.info(
                 f"At step {self.steps:,}, gamma={self.parts.objective.gamma:g} takes the lead."

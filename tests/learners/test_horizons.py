@@ -73,8 +73,15 @@ def test_a_short_horizon_that_never_acts_changes_no_weight(train, monkeypatch):
     assert raced["gamma"] == given["gamma"] == 0.995
 
 
-def test_the_follower_acts_in_one_turn_of_four_until_the_third_look(train, monkeypatch):
-    judged(monkeypatch, -3, 3, -3, -3, -3)  # the short horizon leads from step 640 on
+@pytest.mark.parametrize(
+    ("leads", "turns"),
+    [
+        ((1.5, 1.5, -3, -3, -3), "LLLS LLLS SSSL SSSS SSSS"),
+        ((-3, 0.5, -3, -3, -3), "LLLS LLLS LLLL LLLL LLLL"),
+    ],
+)
+def test_the_follower_acts_in_one_early_turn_of_four(train, monkeypatch, leads, turns):
+    judged(monkeypatch, *leads)
     actors, collect = {}, ReplayLearner.collect
 
     def noted(learner):
@@ -83,9 +90,8 @@ def test_the_follower_acts_in_one_turn_of_four_until_the_third_look(train, monke
 
     monkeypatch.setattr(ReplayLearner, "collect", noted)
     train(*LONG, "total_steps=1600", env=Investment)
-    long, short = {0.995}, {0.95}
-    first, second = [long] * 3 + [short], [short] * 3 + [long]
-    assert list(actors.values()) == 2 * first + second + 8 * [short]
+    gammas = {"L": {0.995}, "S": {0.95}}
+    assert list(actors.values()) == [gammas[turn] for turn in turns.replace(" ", "")]
 
 
 def test_a_table_of_numbers_is_no_picture_and_so_is_raced(train):
