@@ -58,7 +58,7 @@ class AdaptiveScale(ValueScale):
             of, (mapped, slopes) = VALUES, self.mapped(outputs - self.centre, VALUES)
         else:
             origin = self._origin_of_tails(outputs.detach(), log_prior)
-            mapped, slopes = self.mapped(outputs - origin, ADVANTAGES)
+            mapped, slopes = self.mapped(outputs - origin, ADVANTAGES, log_prior is None)
             of, mapped = ADVANTAGES, mapped + origin
         return Scaled(mapped * self.gains[of], outputs * self.gains[of], slopes)
 
@@ -102,14 +102,16 @@ class AdaptiveScale(ValueScale):
         level = self.offset.abs() + self.reward_constant.abs() * self.duration
         return 1e6 * (steepest + level + tau)
 
-    def mapped(self, outputs: Tensor, of: int) -> tuple[Tensor, Tensor]:
-        """Return ``g`` of each output, and its slope there."""
+    def mapped(self, outputs: Tensor, of: int, is_low: bool = False) -> tuple[Tensor, Tensor]:
+        """Return ``g`` of each output, and its slope there. With ``is_low``, none is above 0."""
         # Only the last term has a gradient, which takes a third of the operations.
         # Not a clamp: ONNX's optimiser gives the bounds of a clamp of a clamp a name that is taken.
-        bent = outputs.detach().maximum(self.bounds[of, 0]).minimum(self.bounds[of, 1])
+        bent, steepness = outputs.detach().maximum(self.bounds[of, 0]), -self.steepness[of, 0]
+        bent = bent if is_low else bent.minimum(self.bounds[of, 1])
         linear = bent.clamp(self.knees[of, 0], self.knees[of, 1])
         beyond = bent - linear
-        steepness = torch.where(beyond > 0, self.steepness[of, 1], -self.steepness[of, 0])
+        if not is_low:
+            steepness = torch.where(beyond > 0, self.steepness[of, 1], steepness)
         slopes = (beyond * steepness).exp()
         mapped = torch.addcdiv(linear, slopes - 1, steepness)
         return torch.addcmul(mapped, slopes, outputs - bent), slopes

@@ -32,6 +32,7 @@ class AutoregressiveNetwork(nn.Module):
         (count, size), rounds = stages.shape, len(stages.rounds)
         self._coarse, self._round_of = (len(stages.members), size), stages.round_of.tolist()
         self._read = stages.rounds[-1].start  # nothing comes after the last round
+        self._widths = [size * (own.stop - own.start) for own in stages.rounds]
         self.trunk = make_trunk(width_of(stages) + extra)
         self.reads = nn.Parameter(torch.randn(self._read, size, _WIDTH).mul_(0.5))
         self.shifts = nn.Parameter(torch.zeros(rounds, 1, _WIDTH))
@@ -42,7 +43,8 @@ class AutoregressiveNetwork(nn.Module):
         self.units = nn.Buffer(torch.tensor(units, dtype=torch.float32))
         self.waves = constant(_waves(stages), torch.float32)
         self.offsets = constant(np.arange(self._read) * size)
-        self.round_of = constant(stages.round_of)
+        # A product with this has a far quicker gradient than index_select's.
+        self.own_round = constant(np.eye(rounds)[stages.round_of], torch.float32)
         self.earlier = constant(earlier, torch.float32)
 
     def forward(self, features: Features) -> Tensor:
@@ -58,25 +60,29 @@ class AutoregressiveNetwork(nn.Module):
         biases, writes = (self._smoothed(own) * self.units for own in (self.biases, self.writes))
         known = direct + biases
         vectors = self._smoothed(self.reads).flatten(0, 1)
+        # Acting is a row of tiny operations, so each round's parts are cut out at once.
+        rounds = (own.flatten(0, 1).split(self._widths) for own in (known, writes))
+        of_rounds = list(zip(context.unbind(), *rounds, strict=True))
+
+        def added_by(digits: Tensor, count: int) -> Tensor:
+            places = (digits[:, :count] + self.offsets[:count]).T.flatten()
+            return vectors.index_select(0, places).view(count, -1, _WIDTH)
 
         def read(digits: Tensor, stages: slice | None) -> Tensor:
-            before = self._read if stages is None else stages.start
-            hidden = context if stages is None else context[self._round_of[before]]
-            if before:
-                places = (digits[:, :before] + self.offsets[:before]).T.flatten()
-                added = vectors.index_select(0, places).view(before, -1, _WIDTH)
-                hidden = hidden + (
-                    torch.tensordot(self.earlier, added, 1) if stages is None else added.sum(0)
-                )
             if stages is None:
-                rows = torch.baddbmm(known, writes, hidden.relu().index_select(0, self.round_of).mT)
+                hidden = context
+                if self._read:
+                    hidden = hidden + torch.tensordot(self.earlier, added_by(digits, self._read), 1)
+                hidden = torch.tensordot(self.own_round, hidden.relu(), 1)
+                rows = torch.baddbmm(known, writes, hidden.mT)
             else:
-                rows = torch.addmm(
-                    known[stages].flatten(0, 1), writes[stages].flatten(0, 1), hidden.relu().T
-                ).view(-1, size, hidden.shape[0])
-            return rows.permute(
-                2, 0, 1
-            )  # the states stay innermost, where sums over a row are quickest
+                hidden, own_known, own_writes = of_rounds[self._round_of[stages.start]]
+                if stages.start:
+                    hidden = hidden + added_by(digits, stages.start).sum(0)
+                rows = torch.addmm(own_known, own_writes, hidden.relu().T)
+                rows = rows.view(-1, size, hidden.shape[0])
+            # The states stay innermost, where sums over a row are quickest.
+            return rows.permute(2, 0, 1)
 
         return read
 
