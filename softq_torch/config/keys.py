@@ -1,5 +1,6 @@
 """Which keys there are, and of what kind."""
 
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,18 @@ _HYDRA_SECTIONS = "run", "sweep", "job", "launcher", "sweeper"
 
 def is_within(key: str, *parents: str) -> bool:
     return any(f"{key}.".startswith(f"{parent}.") for parent in parents)
+
+
+def value_at(values: Any, key: str) -> Any:
+    """Return the value of a dotted key, or the word "unset"."""
+    for part in key.split("."):
+        if isinstance(values, list) and part.isdigit() and int(part) < len(values):
+            values = values[int(part)]
+        elif isinstance(values, Mapping) and part in values:
+            values = values[part]
+        else:
+            return "unset"
+    return values
 
 
 def is_section(key: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from softq_torch.config.job import Job
+from softq_torch.config.keys import value_at
 from softq_torch.config.overrides import CHOICES
 from softq_torch.config.schema import Config
 from softq_torch.config.validation import as_typed, validate_section
@@ -32,7 +33,6 @@ CHANGEABLE = (
     "log.info",
     "log.group",
 )
-_ABSENT = "unset"
 
 
 def resumed_config(job: Job, checkpoint: Mapping[str, Any]) -> Config:
@@ -42,10 +42,11 @@ def resumed_config(job: Job, checkpoint: Mapping[str, Any]) -> Config:
     if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
         values["device"] = "auto"  # the run has moved to another machine
     for key in sorted(job.keys):
-        path = ["choices", key] if key in CHOICES else key.split(".")
-        wanted, had = _at(job.values, path), _at(stored, path)
+        path = f"choices.{key}" if key in CHOICES else key
+        wanted, had = value_at(job.values, path), value_at(stored, path)
         if key in CHANGEABLE and (had or key != "dataset"):  # data can move, but not be added
-            _at(values, path[:-1])[path[-1]] = wanted
+            section, _, name = key.rpartition(".")
+            (values[section] if section else values)[name] = wanted
         elif wanted != had and (key, wanted) != ("gamma", "auto"):  # the plan may have settled it
             raise UserError(
                 f"{key}={as_typed(wanted)} contradicts the checkpoint, where it is "
@@ -60,14 +61,3 @@ def resumed_config(job: Job, checkpoint: Mapping[str, Any]) -> Config:
             f"{checkpoint['steps']}. Give the new total, not the steps to add."
         )
     return config
-
-
-def _at(values: Any, path: list[str]) -> Any:
-    for part in path:
-        if isinstance(values, list) and part.isdigit() and int(part) < len(values):
-            values = values[int(part)]
-        elif isinstance(values, Mapping) and part in values:
-            values = values[part]
-        else:
-            return _ABSENT
-    return values

@@ -7,7 +7,7 @@ from typing import Any
 
 from softq_torch.agent.settings import split
 from softq_torch.config.job import Job, compose_job
-from softq_torch.config.keys import is_within
+from softq_torch.config.keys import is_within, value_at
 from softq_torch.config.schema import GROUPS, Config
 from softq_torch.config.validation import as_typed
 from softq_torch.envs.facts import EnvFacts
@@ -45,7 +45,7 @@ def with_automatic_preset(
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
     given, values = config.model_dump(), config.model_dump()
-    keys = {key for key in keys if _value_at(given, key) not in (None, "auto")}
+    keys = {key for key in keys if value_at(given, key) not in (None, "auto")}
     default, preset = copy.deepcopy((_values_of(*named), _values_of(*names, *named)))
     for key in values.keys() - {"choices", *["network"] * bool(config.init_from)}:
         values[key] = _laid_over(values[key], default[key], preset[key], key, keys)
@@ -63,12 +63,6 @@ def with_automatic_preset(
 def _values_of(*presets: str) -> dict[str, Any]:
     overrides = [f"experiment=[{','.join(presets)}]"] if presets else []
     return compose_job(overrides).config().model_dump()
-
-
-def _value_at(values: Any, key: str) -> Any:
-    for name in key.split("."):
-        values = values.get(name, ...) if isinstance(values, dict) else ...
-    return values
 
 
 def _preset_for(config: Config, found: EnvFacts, actions: ActionSpec) -> str | None:
