@@ -1,10 +1,12 @@
 """python -m softq_torch.export run=RUN_DIR to=policy.onnx"""
 
 import json
+import sys
 from typing import Annotated
 
 from annotated_types import Ge, Le
 
+from softq_torch.evaluation.costs import unmet_limits
 from softq_torch.exporting.c_file import export_c
 from softq_torch.exporting.legend import legend_of
 from softq_torch.exporting.onnx import OPSET, export_onnx
@@ -28,6 +30,9 @@ def export(arguments: ExportArguments) -> None:
     require_suffix("to", arguments.to, ".onnx", ".c")
     checkpoint = read_checkpoint(arguments.run)
     agent = restore_agent(checkpoint["policy"])
+    if result := checkpoint.get("training", {}).get("finished_result"):
+        for warning in unmet_limits(result):
+            print(f"Warning: {warning}", file=sys.stderr)
     if arguments.to.suffix.lower() == ".c":
         declaration = export_c(agent, arguments.to, list(checkpoint.get("input_ranges", ())))
         print(f"Wrote {arguments.to}, whose first comment lists the arrays of: {declaration}")

@@ -1,6 +1,7 @@
 """What a policy's episodes say of its costs, and of the parts of its reward."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,10 @@ def cost_lines(score: Score) -> Iterator[str]:
         yield "These figures are the drawn policy's, and the greedy one may break a limit."
 
 
-def unmet_limits(score: Score, of_the_best: Score | None) -> Iterator[str]:
+def unmet_limits(result: Mapping[str, Any]) -> Iterator[str]:
+    """Return what a run's result says against its last policy."""
+    score = result.get("final_eval") or result.get("estimate") or {}
+    of_the_best = result.get("best_eval") or result.get("best_estimate")
     advice = "Either no policy can meet that, or the run needs more steps."
     if of_the_best and of_the_best.get("constraints") and not excess(of_the_best):
         advice = "checkpoints/best.pt met the limits: load and export that file."

@@ -211,8 +211,7 @@ class Trainer:
         more = self._scoring.conclusions(learner.policy, learner.steps, history.latest_score, stop)
         if more is None:
             return None
-        last = history.latest_score or more.get("estimate") or {}
-        findings += unmet_limits(last, more.get("best_eval") or more.get("best_estimate"))
+        findings += unmet_limits({"final_eval": history.latest_score} | more)
         return self._result("finished", findings) | more
 
     def _log(self) -> None:

@@ -13,6 +13,7 @@ import pytest
 import softq_torch
 from softq_torch import UserError
 from softq_torch.evaluation.costs import unmet_limits
+from softq_torch.export import ExportArguments, export
 from softq_torch.exporting.c_file import export_c
 from softq_torch.exporting.onnx import export_onnx
 from softq_torch.runs.checkpoints import Best
@@ -114,7 +115,7 @@ def test_both_exports_draw_as_the_policy_does(drawn, tmp_path):
     assert act(PAYS[0].ctypes, action.ctypes, np.float32([0.5, 7]).ctypes) == 1
 
 
-def test_a_limit_that_does_not_bind_is_free_and_one_out_of_reach_is_said(train):
+def test_a_limit_that_does_not_bind_is_free_and_one_out_of_reach_is_said(train, tmp_path, capsys):
     policy, result = train(*FULL, "total_steps=3000", "constraints.time.hours=99", env=Overtime)
     assert result["final_eval"]["mean"] == 30
     assert result["final_eval"]["constraints"]["time.hours"]["multiplier"] == 0
@@ -127,6 +128,9 @@ def test_a_limit_that_does_not_bind_is_free_and_one_out_of_reach_is_said(train):
     assert result["final_eval"]["constraints"]["time.hours"]["mean"] == 20
     [warning] = [own for own in result["warnings"] if "breaks the limit on time.hours" in own]
     assert "best.pt" not in warning
+    capsys.readouterr()
+    export(ExportArguments(run=result["run_dir"], to=tmp_path / "policy.c"))
+    assert warning in capsys.readouterr().err
 
 
 def test_the_warning_of_a_broken_limit_names_the_best_policy_if_that_one_met_it():
@@ -134,7 +138,7 @@ def test_the_warning_of_a_broken_limit_names_the_best_policy_if_that_one_met_it(
         {"constraints": {"hours": {"mean": mean, "low": mean, "high": mean, "limit": 5}}}
         for mean in (6, 4)
     )
-    [warning] = unmet_limits(last, best)
+    [warning] = unmet_limits({"final_eval": last, "best_eval": best})
     assert "checkpoints/best.pt" in warning
 
 
