@@ -50,6 +50,7 @@ def lines_of(
     has_spaces = bool(env or (episodes and episodes.specs))
     yield from _of_observations(config, spec, has_spaces)
     yield from _of_actions(config, spec, ActionSpec.from_dict(spaces["actions"]), has_spaces)
+    yield _of_masks(config, spec, bool(env))
     if env:
         yield from _of_env(config, env, time_limit)
     if config.limits:
@@ -102,9 +103,15 @@ def _of_actions(
         value += ", where they are present" * bool(leaf.holds)
         source = _source(config.env.actions_pick_rows != "auto")
         yield Line("Actions", value, source, "env.actions_pick_rows")
+
+
+def _of_masks(config: Config, spec: ObservationSpec, has_env: bool) -> Line:
+    if not has_env:
+        value = "masks from the log" if spec.mask_source else "no masks"
+        return Line("Masks", value, "read", "dataset_format.columns")
     place = spec.mask_source and masks.describe((spec.mask_source, spec.mask_name))
     source = _source(config.env.action_mask != "auto", spec.mask_source == "observation")
-    yield Line("Masks", f"masks from {place}" if place else "no masks", source, "env.action_mask")
+    return Line("Masks", f"masks from {place}" if place else "no masks", source, "env.action_mask")
 
 
 def _of_env(config: Config, env: EnvFacts, time_limit: str) -> Iterator[Line]:

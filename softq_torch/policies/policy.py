@@ -227,9 +227,18 @@ class Policy:
             obs = {words.plain(str(name)): value for name, value in obs.items()} | dict(obs)
         if is_of_a_log and isinstance(obs, list | tuple) and len(obs) == len(leaves):
             parts = list(obs)  # in the order of its columns
+        elif isinstance(obs, Mapping) and not leaves[0].path and len(leaves[0].shape) == 1:
+            parts = [self._by_name(obs)]
         else:
             parts = [leaf.pick(obs) for leaf in leaves]
         return self._arrays(parts, self._mask_in(obs) if mask is None else mask, mask is None)
+
+    def _by_name(self, obs: Mapping[Any, Any]) -> list[Any]:
+        names = list(self._origin.get("input_ranges", ()))
+        if not names or not obs.keys() >= set(names):
+            named = f", or a dictionary of {', '.join(names):.300}" * bool(names)
+            raise ValueError(f"This policy takes one array{named}. It got the keys {list(obs)}.")
+        return [obs[name] for name in names]
 
     def _rows(self, observations: Any, mask: Any) -> Iterator[tuple[Any, Any, bool]]:
         observations, mask = plain(observations), plain(mask)

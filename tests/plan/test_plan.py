@@ -70,6 +70,7 @@ def test_a_log_has_a_plan(train, tmp_path):
     assert "reward is profit" in lines(result, "Columns")[0]["value"]
     assert "only the 2 actions" in lines(result, "Support")[0]["value"]
     assert lines(result, "Log")[0]["value"] == "8 of 40 episodes are set aside"
+    assert lines(result, "Masks")[0]["key"] == "dataset_format.columns"
 
 
 def test_the_plan_is_printed_and_stored_and_a_resumed_run_keeps_it(train, capsys):

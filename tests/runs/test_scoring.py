@@ -111,6 +111,10 @@ def test_a_run_on_a_log_is_compared_on_all_of_its_episodes(tmp_path):
     assert (found["verdict"], found["episodes"]) == ("better", 200)
     assert {"estimate/baseline_mean", "taken_actions/1"} <= logged[-1].keys()
     assert list(policy.input_ranges) == ["obs_age", "obs_price"]
+    by_name = policy.q_values({"obs_price": 0.9, "note": "new", "obs_age": 0.1})
+    assert by_name == pytest.approx(policy.q_values([0.1, 0.9]))
+    with pytest.raises(ValueError, match="a dictionary of obs_age, obs_price"):
+        policy.act({"obs_age": 0.1})
 
 
 def test_a_task_with_no_end_is_scored_for_each_step_and_gets_no_warning(train, caplog):
