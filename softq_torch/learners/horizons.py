@@ -83,7 +83,12 @@ class HorizonRace(Learner):
         return self._lanes[1 - self._number]
 
     def _is_followers_turn(self) -> bool:
-        """A policy that never acts is never shown the states that its own mistakes lead to."""
+        """A policy that never acts is never shown the states that its own mistakes lead to.
+
+        Listed actions are explored widely enough for the short horizon, whose turns only cost.
+        """
+        if self._number == LONG and not self.policy.actions.index_shape:
+            return False
         turn = self.steps // (_TURN * self._leader.buffer.num_envs)
         return turn % _TURNS == _TURNS - 1 and self._looks < _TURNS_UNTIL_LOOK[1 - self._number]
 

@@ -38,6 +38,10 @@ class Investment(gym.Env):
         )
 
 
+def invested_amount():
+    return gym.wrappers.TransformAction(Investment(), lambda x: x[0] > 0.5, spaces.Box(0, 1, (1,)))
+
+
 @pytest.fixture(autouse=True)
 def _short_runs_race(monkeypatch):
     monkeypatch.setattr("softq_torch.plan.horizons._FEWEST_STEPS", 1000)
@@ -65,22 +69,21 @@ def test_a_run_that_starts_too_short_sighted_finds_the_horizon_that_earns_more(t
     assert policy.q_values([0, 1, 0])[1] == pytest.approx(10 * 0.995**29, rel=0.15)
 
 
-def test_a_short_horizon_that_never_acts_changes_no_weight(train, monkeypatch):
+def test_a_short_horizon_that_never_leads_changes_no_weight(train, monkeypatch):
     judged(monkeypatch, -3, 1, -3, -3, 1)
-    monkeypatch.setattr("softq_torch.learners.horizons._TURN", 10**6)
     raced, given = (train(*LONG, f"gamma={own}", env=Investment)[1] for own in ("auto", 0.995))
     assert same_weights(raced["run_dir"], given["run_dir"])
     assert raced["gamma"] == given["gamma"] == 0.995
 
 
 @pytest.mark.parametrize(
-    ("leads", "turns"),
+    ("env", "leads", "turns"),
     [
-        ((1.5, 1.5, -3, -3, -3), "LLLS LLLS SSSL SSSS SSSS"),
-        ((-3, 0.5, -3, -3, -3), "LLLS LLLS LLLL LLLL LLLL"),
+        (Investment, (1.5, 1.5, -3, -3, -3), "LLLL LLLL SSSL SSSS SSSS"),
+        (invested_amount, (-3, 0.5, -3, -3, -3), "LLLS LLLS LLLL LLLL LLLL"),
     ],
 )
-def test_the_follower_acts_in_one_early_turn_of_four(train, monkeypatch, leads, turns):
+def test_the_follower_acts_in_one_early_turn_of_four(train, monkeypatch, env, leads, turns):
     judged(monkeypatch, *leads)
     actors, collect = {}, ReplayLearner.collect
 
@@ -89,7 +92,7 @@ def test_the_follower_acts_in_one_early_turn_of_four(train, monkeypatch, leads, 
         return collect(learner)
 
     monkeypatch.setattr(ReplayLearner, "collect", noted)
-    train(*LONG, "total_steps=1600", env=Investment)
+    train(*LONG, "total_steps=1600", "auto_gamma.long=0.995", env=env)
     gammas = {"L": {0.995}, "S": {0.95}}
     assert list(actors.values()) == [gammas[turn] for turn in turns.replace(" ", "")]
 
