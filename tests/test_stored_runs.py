@@ -1,8 +1,11 @@
 """The fixtures are never written again: they stand for what users have stored."""
 
+import io
 import json
+import lzma
 import shutil
 import tarfile
+from functools import cache
 
 import numpy as np
 import pytest
@@ -75,6 +78,11 @@ def test_a_stored_policy_of_each_kind_gives_the_answers_that_it_gave(name):
     assert policy.q_values(**stored["given"])[:3] == pytest.approx(stored["q"], abs=1e-3)
 
 
+@cache
+def kinds_of(version):
+    return lzma.decompress((ROOT / f"tests/fixtures/format_{version}/kinds.tar.xz").read_bytes())
+
+
 @pytest.mark.parametrize(
     ("version", "kind"),
     [(v, kind) for kind, (first, _) in KINDS.items() for v in range(first, FORMAT_VERSION + 1)],
@@ -83,7 +91,7 @@ def test_each_learner_and_head_of_each_format_opens_plays_and_resumes(
     version, kind, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(ROOT)
-    with tarfile.open(ROOT / f"tests/fixtures/format_{version}/kinds.tar.xz") as files:
+    with tarfile.open(fileobj=io.BytesIO(kinds_of(version))) as files:
         own = [member for member in files if member.name.startswith(f"{kind}/")]
         files.extractall(tmp_path, own, filter="data")
     run_dir, answers = tmp_path / kind / "run", (tmp_path / kind / "answers.json").read_text()
