@@ -17,7 +17,7 @@ Judge = Callable[[SoftQ, SoftQ, int], float | None]
 LONG, SHORT = 0, 1
 _SLOWNESS = 2  # of the follower's updates, so that a race costs at most half as much again
 _PARTS = 5  # of the run. There is a look after each.
-_TO_LEAD, _TO_LEAD_AT_FIRST = 1.0, 2.0  # a short horizon often leads early, and not later
+_TO_LEAD = 2.0  # at 1, a short horizon takes over on a lead that does not last
 _TURN = 200  # steps of each env: as far as the long horizon sees
 _TURNS = 4  # the follower has one in so many
 _TURNS_UNTIL_LOOK = {LONG: 3, SHORT: 2}  # after which they only cost the leader steps
@@ -106,7 +106,7 @@ class HorizonRace(Learner):
         log.debug(
             f"At step {self.steps:,}, gamma={self._follower.parts.objective.gamma} leads by {lead}."
         )
-        if lead and lead > (_TO_LEAD if self._looks > 1 else _TO_LEAD_AT_FIRST):
+        if lead and lead > _TO_LEAD:
             self._lead(1 - self._number)
             log.info(
                 f"At step {self.steps:,}, gamma={self.parts.objective.gamma:g} takes the lead."

@@ -79,8 +79,8 @@ def test_a_short_horizon_that_never_leads_changes_no_weight(train, monkeypatch):
 @pytest.mark.parametrize(
     ("env", "leads", "turns"),
     [
-        (Investment, (1.5, 1.5, -3, -3, -3), "LLLL LLLL SSSL SSSS SSSS"),
-        (invested_amount, (-3, 0.5, -3, -3, -3), "LLLS LLLS LLLL LLLL LLLL"),
+        (Investment, (1.5, 2.5, -3, -3, -3), "LLLL LLLL SSSL SSSS SSSS"),
+        (invested_amount, (-3, 1.5, -3, -3, -3), "LLLS LLLS LLLL LLLL LLLL"),
     ],
 )
 def test_the_follower_acts_in_one_early_turn_of_four(train, monkeypatch, env, leads, turns):
