@@ -108,6 +108,13 @@ def turns() -> Rows:
             yield case, name, f"{run['microseconds']:.0f}", f"{run['ratio']:.2f}"
 
 
+def released() -> Rows:
+    kinds = _speed("released")
+    yield "kind", *kinds
+    yield "CPU µs a step", *(f"{own['microseconds']:.0f}" for own in kinds.values())
+    yield "times commit 4ff0112's", *(f"{own['ratio']:.2f}" for own in kinds.values())
+
+
 def limit() -> Rows:
     cases = _speed("limit")
     yield "µs a step", *cases
@@ -184,7 +191,7 @@ if __name__ == "__main__":
     scores = ablation, applied, battery, games, minatar, pong
     logs = offline, going_online, intervals, ranks
     capabilities = coverage, limits_exact, limits, search, goals
-    speeds = things, time_to_solve, warm, pendulum, turns, limit
+    speeds = things, time_to_solve, warm, pendulum, turns, released, limit
     write_tables(DOCS / "benchmarks.md", *scores, *logs, *capabilities, *speeds)
     write_tables(DOCS.parent / "README.md", headline)
     draw_applied(DOCS / "images/applied.png")

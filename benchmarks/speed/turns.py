@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -42,6 +42,16 @@ CASES = {
         },
     ),
 }
+# Each kind of step, which takes turns with the last release's.
+KINDS = {
+    "CartPole": (3000, ""),
+    "sparse": (2000, "experiment=sparse"),
+    "memory": (2000, "experiment=memory"),
+    "Pendulum": (2000, "env.id=Pendulum-v1"),
+    "HalfCheetah": (1000, CHEETAH),
+    "Tour": (1000, "env.id=benchmarks.learning.applied_envs:Tour-v0 learner.warmup_steps=500"),
+    "MinAtar": (1000, "experiment=minatar learner.warmup_steps=500 log.every_steps=1000"),
+}
 
 
 def train_in_turns(steps: int, overrides: Sequence[str]) -> None:
@@ -60,6 +70,7 @@ def train_in_turns(steps: int, overrides: Sequence[str]) -> None:
     logging.getLogger("softq_torch").setLevel(logging.ERROR)
     with TemporaryDirectory() as folder:
         quiet = (
+            "gamma=0.99",
             "eval.every_steps=0",
             "checkpoint.every_steps=0",
             f"total_steps={(TURNS + 4) * steps}",
@@ -73,6 +84,7 @@ def compare(steps: int, runs: dict[str, str]) -> dict[str, dict[str, float]]:
             __spec__.name,
             str(steps),
             *overrides.split(),
+            released=name == release.RELEASE,
             stdin=subprocess.PIPE,
         )
         for name, overrides in runs.items()
@@ -101,9 +113,17 @@ def compare(steps: int, runs: dict[str, str]) -> dict[str, dict[str, float]]:
     }
 
 
+def store(name: str, results: Mapping[str, object]) -> None:
+    text = json.dumps(results, indent=1)
+    (Path(__file__).with_name("results") / f"{name}.json").write_text(text + "\n")
+    print(text)
+
+
 if __name__ == "__main__" and len(sys.argv) > 1:
     train_in_turns(int(sys.argv[1]), sys.argv[2:])
 elif __name__ == "__main__":
-    results = json.dumps({name: compare(*case) for name, case in CASES.items()}, indent=1)
-    (Path(__file__).with_name("results") / "turns.json").write_text(results + "\n")
-    print(results)
+    store("turns", {name: compare(*case) for name, case in CASES.items()})
+    pairs = {
+        kind: (steps, {release.RELEASE: own, "now": own}) for kind, (steps, own) in KINDS.items()
+    }
+    store("released", {kind: compare(*pair)["now"] for kind, pair in pairs.items()})
