@@ -199,6 +199,8 @@ class AdaptiveScale(ValueScale):
         """The offset takes up the difference, so that Q stays where it was."""
         if constant != self.constant:
             self.offset.add_(self.duration, alpha=self.constant - constant)
+            # Or a cost that was once far below the usual one would keep the upper tail steep.
+            self.sizes.shift_rewards(self.constant - constant)
             self.reward_constant.fill_(constant)
             self.constant = self.reward_constant.item()
 

@@ -43,12 +43,21 @@ class Sizes:
     advantage: float = 1.0
     reward: float = 0.0
     reward_spread: float = 0.0
-    largest_penalty: float = 0.0
+    largest_penalty: float = 0.0  # these four are of the rewards less the scale's constant
     largest_reward: float = 0.0
     recent_penalty: float = 0.0  # the largest since the older ones were last forgotten
     recent_reward: float = 0.0
     chance_to_end: float = 0.0  # at each step
     is_fitted: bool = False  # the networks have learned under these, so they may only drift
+
+    def shift_rewards(self, by: float) -> None:
+        def shifted(size: float, change: float) -> float:
+            return size and max(size + change, 0.0)  # 0 says only that there was none of that sign
+
+        self.largest_reward = shifted(self.largest_reward, by)
+        self.recent_reward = shifted(self.recent_reward, by)
+        self.largest_penalty = shifted(self.largest_penalty, -by)
+        self.recent_penalty = shifted(self.recent_penalty, -by)
 
 
 class ValueScale(nn.Module):
@@ -158,8 +167,8 @@ class ValueScale(nn.Module):
     def _measure_rewards(self, sample: "RewardSample", chance_to_end: float) -> None:
         sizes = self.sizes
         sizes.reward, sizes.reward_spread = sample.size, sample.spread
-        sizes.recent_reward = max(sizes.recent_reward, sample.highest)
-        sizes.recent_penalty = max(sizes.recent_penalty, -sample.lowest)
+        sizes.recent_reward = max(sizes.recent_reward, sample.highest - self.constant)
+        sizes.recent_penalty = max(sizes.recent_penalty, self.constant - sample.lowest)
         sizes.largest_reward = max(sizes.largest_reward, sizes.recent_reward)
         sizes.largest_penalty = max(sizes.largest_penalty, sizes.recent_penalty)
         sizes.chance_to_end, horizon = chance_to_end, 1 / (1 - self._gamma + chance_to_end)
@@ -196,7 +205,7 @@ class RewardSample:
         size = float(typical_size(rewards, _LOW_QUANTILE))
         spread = _MEANS * size * np.count_nonzero(rewards) / len(rewards)
         bulk = rewards.clip(-_BULK * _MEANS * size, _BULK * _MEANS * size)
-        rest = middle + bulk.mean(), bulk.std(), rewards.min(), rewards.max()
+        rest = middle + bulk.mean(), bulk.std(), middle + rewards.min(), middle + rewards.max()
         return cls(size, spread, *map(float, rest))
 
 

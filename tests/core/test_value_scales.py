@@ -296,3 +296,30 @@ def test_a_large_reward_counts_until_it_has_left_the_replay():
                 or parts.agent.scale.sizes.largest_reward > 0.5
             )
         assert parts.agent.scale.sizes.largest_reward < 0.002
+
+
+def centred_scale(*usual_rewards):
+    """Each sample has rewards within 1 of its usual one, in episodes of a fixed length."""
+    scale = AdaptiveScale(ActionFactors(ActionSpec(np.arange(2))), "separate")
+    scale.start(0.99, is_inherited=False)
+    for usual in usual_rewards:
+        scale.observe(usual + np.linspace(-1, 1, 101), ends=0, length=500, pace=1)
+        scale.sizes.is_fitted = True
+    return scale
+
+
+@pytest.mark.parametrize("first", [-2000, 2000])
+@pytest.mark.parametrize("base", [-1e4, 0, 1e4])
+def test_the_extreme_rewards_are_measured_from_the_present_constant(first, base):
+    """A tail that is steeper than any reward needs lets the values run away into it."""
+    sizes = centred_scale(base + first, *[base + 10] * 30).sizes
+    extremes = sizes.largest_penalty, sizes.largest_reward
+    assert extremes == pytest.approx((2011, 1) if first < 0 else (1, 1991), abs=0.01)
+
+
+def test_q_stays_where_it_was_when_the_constant_moves():
+    """Episodes that start together make the usual reward swing, and Q must not swing with it."""
+    scale = centred_scale(-2000, *[-10] * 30)
+    assert scale.constant == pytest.approx(-10)
+    duration = scale.duration.item()
+    assert scale.offset.item() + scale.constant * duration == pytest.approx(-2000 * duration, 1e-4)

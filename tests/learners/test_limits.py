@@ -144,7 +144,7 @@ def test_the_warning_of_a_broken_limit_names_the_best_policy_if_that_one_met_it(
 
 def test_amounts_in_a_task_with_no_end_are_limited_for_each_step(train):
     keys = "env.kwargs.length=-1", "constraints.time.hours=0.3", "eval.max_episode_steps=100"
-    _, result = train(*FULL, *keys, "total_steps=5000", env=Dial)
+    _, result = train(*FULL, *keys, env=Dial)
     assert result["final_eval"]["constraints"]["time.hours"]["mean"] == pytest.approx(0.3, abs=0.05)
     assert result["final_eval"]["reward_per_step"] > 0.5  # with no regard to the pay it is 0.45
 
