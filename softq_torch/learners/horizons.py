@@ -16,8 +16,9 @@ Judge = Callable[[SoftQ, SoftQ, int], float | None]
 
 LONG, SHORT = 0, 1
 _SLOWNESS = 2  # of the follower's updates, so that a race costs at most half as much again
-_PARTS = 5  # of the run. There is a look after each.
-_TO_LEAD = 2.0  # at 1, a short horizon takes over on a lead that does not last
+# Standard errors, at the look after each fifth of the run. An early lead often does not last, and
+# after the last look the better guess is all that matters.
+_TO_LEAD = (2.0, 1.5, 1.0, 0.5, 0.0)
 _TURN = 200  # steps of each env: as far as the long horizon sees
 _TURNS = 4  # the follower has one in so many
 _TURNS_UNTIL_LOOK = {LONG: 3, SHORT: 2}  # after which they only cost the leader steps
@@ -46,7 +47,7 @@ class HorizonRace(Learner):
             if self._number == LONG and self.progress > _EARLY and self._episodes_are_short():
                 self._lanes[SHORT] = None
         self.steps, self.updates = self._leader.steps, self._leader.updates
-        if self._follower and self._looks < int(self.progress * _PARTS):
+        if self._follower and self._looks < int(self.progress * len(_TO_LEAD)):
             self._look()
 
     def metrics(self) -> dict[str, float]:
@@ -102,16 +103,16 @@ class HorizonRace(Learner):
     def _look(self) -> None:
         assert self._follower is not None
         lead = self._judge(self._follower.policy, self.policy, self._looks)
-        self._looks += 1
         log.debug(
             f"At step {self.steps:,}, gamma={self._follower.parts.objective.gamma} leads by {lead}."
         )
-        if lead and lead > _TO_LEAD:
+        if lead and lead > _TO_LEAD[self._looks]:
             self._lead(1 - self._number)
             log.info(
                 f"At step {self.steps:,}, gamma={self.parts.objective.gamma:g} takes the lead."
             )
-        if lead is None or self._looks == _PARTS:
+        self._looks += 1
+        if lead is None or self._looks == len(_TO_LEAD):
             self._lanes[1 - self._number] = None
 
     def _episodes_are_short(self) -> bool:

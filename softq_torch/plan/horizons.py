@@ -14,6 +14,8 @@ from softq_torch.spaces.observations import ObservationSpec
 from softq_torch.support.components import locate
 
 _FEWEST_STEPS = 20_000
+# Under a lower one, the long horizon's noise can fix the policy on a safe habit, such as hovering.
+_FIRST_TAU = 0.3
 _KEY = "gamma, auto_gamma"
 
 
@@ -50,7 +52,11 @@ def with_a_horizon(
     value = (
         f"gamma {config.auto_gamma.long:g} races {config.auto_gamma.short:g} on the same episodes"
     )
-    return config, Line("Horizon", value, "guessed", _KEY)
+    if "auto_tau.max" in keys or config.auto_tau.max >= _FIRST_TAU:
+        return config, Line("Horizon", value, "guessed", _KEY)
+    bounds = config.auto_tau.model_copy(update={"max": _FIRST_TAU})
+    line = Line("Horizon", f"{value}, with auto_tau.max={_FIRST_TAU}", "guessed", _KEY)
+    return config.model_copy(update={"auto_tau": bounds}), line
 
 
 def _against_a_race(

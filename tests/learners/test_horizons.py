@@ -70,8 +70,9 @@ def test_a_run_that_starts_too_short_sighted_finds_the_horizon_that_earns_more(t
 
 
 def test_a_short_horizon_that_never_leads_changes_no_weight(train, monkeypatch):
-    judged(monkeypatch, -3, 1, -3, -3, 1)
-    raced, given = (train(*LONG, f"gamma={own}", env=Investment)[1] for own in ("auto", 0.995))
+    judged(monkeypatch, 1.9, 1.4, 0.9, 0.4, -0.1)
+    keys = *LONG, "auto_tau.max=0.2"
+    raced, given = (train(*keys, f"gamma={own}", env=Investment)[1] for own in ("auto", 0.995))
     assert same_weights(raced["run_dir"], given["run_dir"])
     assert raced["gamma"] == given["gamma"] == 0.995
 
@@ -109,14 +110,14 @@ def test_a_table_of_numbers_is_no_picture_and_so_is_raced(train):
 def test_a_follower_that_has_always_lost_takes_over_from_a_leader_that_fails_at_the_end(
     train, monkeypatch
 ):
-    judged(monkeypatch, -9, -9, -9, -9, 3)
+    judged(monkeypatch, -9, -9, -9, -9, 0.1)
     _, result = train(*LONG, "total_steps=1000", env=Investment)
     assert result["gamma"] == checkpoint(result["run_dir"])["policy"]["blueprint"]["gamma"] == 0.95
 
 
 @pytest.mark.parametrize("stop", [700, 1500, 2600])
 def test_a_race_resumes_exactly_whoever_leads(train, monkeypatch, stop):
-    judged(monkeypatch, 0.5, 3, -1, 0.5, 1)
+    judged(monkeypatch, 0.5, 3, -1, 0.4, -1)
     _, whole = train(*LONG, env=Investment)
     _, part = train(*LONG, env=Investment, callback=stop_at(stop))
     _, resumed = softq_torch.fit(Investment, {"resume": part["run_dir"]})
@@ -160,3 +161,17 @@ def test_both_horizons_start_with_the_log_in_their_replay(train, tmp_path):
     long, short = (replays[lane]["buffer"]["arrays"]["rewards"] for lane in "01")
     assert np.array_equal(long, short)
     assert np.count_nonzero(np.asarray(long) % 1) > 750  # the env's own rewards are whole
+
+
+@pytest.mark.parametrize(
+    ("overrides", "env", "highest"),
+    [
+        ([], Investment, 0.3),
+        (["auto_tau.max=0.1"], Investment, 0.1),
+        (["gamma=0.995"], Investment, 0.1),
+        ([], invested_amount, 2),
+    ],
+)
+def test_a_race_starts_at_a_higher_tau_unless_that_is_given(train, overrides, env, highest):
+    _, result = train(*LONG, *overrides, "total_steps=1000", env=env, callback=stop_at(100))
+    assert checkpoint(result["run_dir"])["config"]["auto_tau"]["max"] == highest
