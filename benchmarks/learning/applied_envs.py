@@ -4,6 +4,7 @@ python -m softq_torch.train env.id=benchmarks.learning.applied_envs:Tank-v0
 """
 
 from collections.abc import Callable
+from functools import cache
 from itertools import accumulate
 from typing import Any
 
@@ -153,17 +154,27 @@ def base_stocks(observation: np.ndarray, env: Any) -> np.ndarray:
     return np.clip(np.array([85, 200, 400]) - positions, 0, env.supply_capacity)
 
 
-def reorder_points(observation: np.ndarray, env: Any) -> np.ndarray:
+@cache
+def _stock_networks() -> dict[int, Any]:
+    """By the size of the observation, since a rule that serves as a prior is given no env."""
+    envs = (gym.make(f"gym_invmgmt:GymInvMgmt/{name}-v0") for name in ("Serial", "MultiEchelon"))
+    return {gym.spaces.flatdim(e.observation_space): e.get_wrapper_attr("network") for e in envs}
+
+
+def reorder_points(observation: np.ndarray, env: Any = None) -> np.ndarray:
     """(s,S) at each node of gym-invmgmt, with its share of the demand over its lead time."""
-    network, links = env.network, env.network.reorder_links
+    network = _stock_networks()[len(observation)]
+    links, nodes = network.reorder_links, list(network.main_nodes)
+    sizes = 1, 1, len(nodes), *(network.lead_times[link] for link in links)
+    _, [owed], stocks, *pipelines = np.split(observation, np.cumsum(sizes))
     flows, orders = dict.fromkeys(network.graph, 0.0) | {1: 20.0}, np.zeros(len(links))
     for node in sorted({buyer for _, buyer in links}):
         own = [place for place, (_, buyer) in enumerate(links) if buyer == node]
         for place in own:
             flows[links[place][0]] += flows[node] / len(own)
         demand = flows[node] * (1 + np.mean([network.lead_times[links[place]] for place in own]))
-        position = env.X[env.period, network.node_map[node]] + env.Y[env.period, own].sum()
-        position -= env.U[env.period - 1].sum() if node == 1 and env.period else 0
+        position = stocks[nodes.index(node)] + sum(pipelines[place].sum() for place in own)
+        position -= owed * (node == 1)
         low, high = (demand + deviations * demand**0.5 for deviations in _SAFETY[len(links)])
         orders[own] = (high - position) / len(own) if position < low else 0
     return orders
