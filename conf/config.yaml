@@ -21,7 +21,7 @@ auto_gamma:
 auto_tau:
   target_kl: 0.7  # The KL to the prior that tau=auto aims for, as a share of the greedy policy's.
   min: 0.01  # The lowest automatic tau, as a multiple of the typical reward.
-  max: 0.1  # The first, and the highest. It falls geometrically to the lowest over the run. Unless you set it, a race of horizons raises it to 0.3.
+  max: 0.1  # The first and highest, which falls geometrically to the lowest. Unless it is given, a race raises it to 0.3.
   charge_kl: false  # Charge the KL under prior=auto too, as under every other prior.
 
 env:

@@ -6,6 +6,9 @@
     python -m benchmarks.gate --record   # store the release's scores that are missing
 
 It runs a copy of the product, so you can go on editing.
+
+To see it fail, remove ``.masked_fill(terminated, 0.0)`` from losses/targets.py. The quick tier then
+calls CartPole, the sparse MountainCar, tic-tac-toe and the pooled line worse.
 """
 
 import argparse
