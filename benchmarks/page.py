@@ -40,6 +40,7 @@ from benchmarks.learning.tasks import (
     TIMED,
     solving_evaluation,
 )
+from benchmarks.release import RELEASE
 from softq_torch.reporting.plots import add_legend, draw_curves, new_figure
 from softq_torch.reporting.statistics import MEDIAN
 
@@ -112,7 +113,7 @@ def released() -> Rows:
     kinds = _speed("released")
     yield "kind", *kinds
     yield "CPU µs a step", *(f"{own['microseconds']:.0f}" for own in kinds.values())
-    yield "times commit 4ff0112's", *(f"{own['ratio']:.2f}" for own in kinds.values())
+    yield f"times commit {RELEASE}'s", *(f"{own['ratio']:.2f}" for own in kinds.values())
 
 
 def limit() -> Rows:

@@ -52,11 +52,11 @@ def with_a_horizon(
     value = (
         f"gamma {config.auto_gamma.long:g} races {config.auto_gamma.short:g} on the same episodes"
     )
-    if "auto_tau.max" in keys or config.auto_tau.max >= _FIRST_TAU:
-        return config, Line("Horizon", value, "guessed", _KEY)
-    bounds = config.auto_tau.model_copy(update={"max": _FIRST_TAU})
-    line = Line("Horizon", f"{value}, with auto_tau.max={_FIRST_TAU}", "guessed", _KEY)
-    return config.model_copy(update={"auto_tau": bounds}), line
+    if "auto_tau.max" not in keys and config.auto_tau.max < _FIRST_TAU:
+        bounds = config.auto_tau.model_copy(update={"max": _FIRST_TAU})
+        config = config.model_copy(update={"auto_tau": bounds})
+        value += f", with auto_tau.max={_FIRST_TAU}"
+    return config, Line("Horizon", value, "guessed", _KEY)
 
 
 def _against_a_race(
