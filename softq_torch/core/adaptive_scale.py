@@ -57,7 +57,7 @@ class AdaptiveScale(ValueScale):
         if self._head == "plain":
             of, (mapped, slopes) = VALUES, self.mapped(outputs - self.centre, VALUES)
         else:
-            origin = self._origin_of_tails(outputs.detach(), log_prior)
+            origin = self._origin_of_tails(outputs, log_prior)
             mapped, slopes = self.mapped(outputs - origin, ADVANTAGES, log_prior is None)
             of, mapped = ADVANTAGES, mapped + origin
         return Scaled(mapped * self.gains[of], outputs * self.gains[of], slopes)
@@ -164,9 +164,18 @@ class AdaptiveScale(ValueScale):
         self.offset.fill_(value - rows * gains[VALUES] * self._of_a_value((1 - rate) * output))
 
     def _origin_of_tails(self, outputs: Tensor, log_prior: Tensor | None) -> Tensor:
-        """From the best action, so that the best few keep their precision."""
-        best = best_legal(outputs, log_prior)
-        return best if log_prior is None else best.nan_to_num(neginf=0)
+        """The best action's output, so that the best few keep their precision.
+
+        Shifting a whole row changes no Q, so it must have no gradient: an error in a tail would
+        push the weights that way for ever. The origin therefore has the gradient of the row's mean.
+        The best action's own would let such errors shake it.
+        """
+        best = best_legal(outputs.detach(), log_prior)
+        best = best if log_prior is None else best.nan_to_num(neginf=0)
+        if not outputs.requires_grad:
+            return best
+        mean = _mean_of_legal(outputs, log_prior)
+        return best + (mean - mean.detach())
 
     def _fit_to_sizes(self, median: float, pace: float) -> None:
         gains, steepness = (x.cpu().numpy().ravel() for x in (self.gains, self.steepness))
@@ -227,3 +236,10 @@ class AdaptiveScale(ValueScale):
         return [
             abs(x.tolist()[VALUES][side > 0]) for x in (self.knees, self.bounds, self.steepness)
         ]
+
+
+def _mean_of_legal(rows: Tensor, log_prior: Tensor | None) -> Tensor:
+    if log_prior is None:
+        return rows.mean(-1, keepdim=True)
+    legal = log_prior > -math.inf
+    return rows.where(legal, 0).sum(-1, keepdim=True) / legal.sum(-1, keepdim=True).clamp_min(1)

@@ -323,3 +323,17 @@ def test_q_stays_where_it_was_when_the_constant_moves():
     assert scale.constant == pytest.approx(-10)
     duration = scale.duration.item()
     assert scale.offset.item() + scale.constant * duration == pytest.approx(-2000 * duration, 1e-4)
+
+
+@pytest.mark.parametrize("legal", [None, [True, True, False, True]])
+def test_the_gradient_of_a_gap_in_the_tail_does_not_shift_the_whole_row(legal):
+    """No shift mends that error, so the weights would follow it without end."""
+    log_prior = None if legal is None else torch.tensor([legal]).double().log()
+    outputs = torch.tensor([[2.0, 1.5, 9.0 if legal else 0.0, -4.0]]).double().requires_grad_()
+    advantages = fitted_map().advantages(outputs, log_prior).values[0]
+    assert advantages[3] - advantages[0] < -10, "the last action lies in the tail"
+    [[gradient]] = torch.autograd.grad(advantages[3] - advantages[0], outputs)
+    assert gradient.sum() == pytest.approx(0, abs=1e-12)
+    assert gradient[3] > 1
+    assert legal is None or gradient[2] == 0
+    assert torch.equal(advantages, fitted_map().advantages(outputs.detach(), log_prior).values[0])
