@@ -58,7 +58,7 @@ TASKS = {
     "Serial chain": Task("applied", f"{_STOCK}Serial-v0", 1_000_000,
                          rule=applied.reorder_points, paired=True),
     "Stock network": Task("applied", f"{_STOCK}MultiEchelon-v0", 1_000_000,
-                          rule=applied.reorder_points, paired=True, held_out=True),
+                          rule=applied.reorder_points, paired=True),
     "Tank": Task("applied", f"{_APPLIED}Tank-v0", 150_000, -390, 20,
                  rule=applied.fill_to_the_mark, paired=True, screens=True),
     "Backorders": Task("applied", f"{_APPLIED}Backorders-v0", 150_000, -4250,

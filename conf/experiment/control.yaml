@@ -7,7 +7,7 @@ auto_gamma:
 target:
   lam: 0.95
 auto_tau:  # each dimension's advantages are learned from the steps where it strays
-  target_kl: 0.4
+  target_kl: 0.25
   max: 2.0
 behavior:
   epsilon_start: 0.02
@@ -17,3 +17,5 @@ behavior:
 network:
   hidden_sizes: [128, 128]
   gate_inputs: false
+learner:
+  recency: 1.0

@@ -226,7 +226,7 @@ def test_a_file_of_ones_own_keeps_the_automatic_preset_and_wins_over_it(tmp_path
         "train", "--config-dir", tmp_path, *arguments, cwd=tmp_path
     ).stdout.splitlines()
     assert preset.startswith("Preset:  control")
-    assert "auto_tau.target_kl=0.4" in preset
+    assert "auto_tau.target_kl=0.25" in preset
     assert "auto_tau.max" not in preset
 
 
