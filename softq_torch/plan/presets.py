@@ -44,6 +44,9 @@ def with_automatic_preset(
     # Listed actions keep the paper's rule. So does a log, which may lack the μ that those need.
     if not actions.index_shape or config.dataset:
         keys = {*keys, "target"}
+    # Sharing out credit among dimensions takes older steps too. One amount gains nothing by them.
+    if names == ["control"] and len(actions.sizes) == 1:
+        keys = {*keys, "learner.recency"}
     given, values = config.model_dump(), config.model_dump()
     keys = {key for key in keys if value_at(given, key) not in (None, "auto")}
     default, preset = copy.deepcopy((_values_of(*named), _values_of(*names, *named)))

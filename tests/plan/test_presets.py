@@ -97,3 +97,10 @@ def test_a_file_with_a_plus_in_its_name_is_one_preset(tmp_path):
     job = compose_job(["experiment=mine"], str(tmp_path))
     assert (job.config().total_steps, job.config().network["memory"]) == (7, True)
     assert compose_job(["experiment=fast+short"], str(tmp_path)).presets == ["fast+short"]
+
+
+@pytest.mark.parametrize(("env", "recency"), [(LANDER, 1), ("env.id=Pendulum-v1", 2)])
+def test_only_several_dimensions_get_the_more_even_replay(train, env, recency):
+    config = checkpoint(train(*MOMENT, env)[1]["run_dir"])["config"]
+    assert config["choices"]["experiment"] == "control"
+    assert config["learner"]["recency"] == recency
